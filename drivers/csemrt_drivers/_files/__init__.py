@@ -1,0 +1,1 @@
+"""Readers and writers of the files that a survey starts from and ends in."""

@@ -1,0 +1,61 @@
+"""Opens text however it was saved: any byte-order mark, UTF-16, a code page, any line ends."""
+
+import codecs
+import io
+from pathlib import Path
+
+from csemrt._errors import CsemrtError
+
+_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "is a spreadsheet or a zip archive: save it as CSV, or unpack it",
+    b"\xd0\xcf\x11\xe0": "is a spreadsheet: save it as CSV",
+    b"\x1f\x8b\x08": "is compressed with gzip: unpack it",
+}
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return bytes(error.object[error.start : error.end]).decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("csemrt.legacy", _as_windows_1252)
+
+
+def _encoding(head: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 shows as a zero in every other byte.
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 > 8 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8-sig"
+
+
+def open_text(path: Path) -> io.TextIOWrapper:
+    """Open for reading, with every line ending in ``\\n``.
+
+    A byte that is not UTF-8 is read as Windows-1252. Numbers, keys and station names are ASCII,
+    so a different code page can garble a remark or a title but never a result.
+    """
+    raw = path.open("rb")
+    head = raw.peek(512)[:512]
+    for magic, advice in _NOT_TEXT.items():
+        if head.startswith(magic):
+            raw.close()
+            raise CsemrtError(f"{path} {advice}")
+    encoding = _encoding(head)
+    errors = "csemrt.legacy" if encoding == "utf-8-sig" else "replace"
+    return io.TextIOWrapper(raw, encoding, errors)
+
+
+def read_text(path: Path) -> str:
+    """Read a whole file as `open_text` does."""
+    with open_text(path) as text:
+        return text.read()
