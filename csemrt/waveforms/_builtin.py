@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 from fractions import Fraction
 
 from csemrt._errors import CsemrtError
@@ -59,13 +60,20 @@ def switch_table(
     if not 0 <= gap_s < math.inf:
         raise CsemrtError(f"the switching gap must be zero or more seconds, not {gap_s}")
     if ":" in waveform:
-        table = _written(_notation.parse(waveform), period_s, clock_hz)
+        table = recognised(_written(_notation.parse(waveform), period_s, clock_hz))
     else:
         name = _known_name(waveform)
         if period_s is None:
             raise CsemrtError(f"waveform {name} needs a period")
         table = _named(name, period_s, clock_hz, gap_s)
     return table.with_gap(gap_s) if gap_s else table
+
+
+def recognised(table: SwitchTable) -> SwitchTable:
+    """The same table, with its name if it is the square wave, D or cox."""
+    unit = math.gcd(*(ticks for ticks, _ in table.segments))
+    shape = _notation.spell((ticks // unit, level) for ticks, level in table.segments)
+    return replace(table, name=next((n for n in _SHAPES if _SHAPES[n] == shape), table.name))
 
 
 def _written(
