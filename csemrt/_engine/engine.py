@@ -1,0 +1,80 @@
+"""Blocks go in, stacks come out."""
+
+from collections.abc import Iterable, Iterator
+
+from csemrt._engine.regime import Output, RegimeEngine, Span
+from csemrt._engine.settings import Settings
+from csemrt._records import Block, Stack
+
+FEWEST_SAMPLES_PER_PERIOD = 4
+MOST_SAMPLES_PER_PERIOD = 250_000
+_SAMPLES_PER_ADVANCE = 4_000_000
+_PERIODS_PER_ADVANCE = 1000
+
+
+class Engine:
+    """Turns blocks into stacks, by the time in the data alone.
+
+    A stack depends only on the samples within a few periods of it, so it is the same however they
+    were cut into blocks, ordered or paced. `push` only buffers; `advance` does the work, for all
+    stations at once. Memory is bounded as long as it is called now and then.
+
+    A live engine also gives running stacks, distrusts sudden leaps in time, and names the stacks
+    that late samples have made stale. Otherwise, blocks must come in order of time.
+    """
+
+    def __init__(self, settings: Settings, live: bool = True) -> None:
+        self.settings = settings
+        self._regimes = [RegimeEngine(settings, regime, live) for regime in settings.regimes]
+        self.stations = {settings.transmitter.stream.name, *settings.by_name}
+
+    def push(self, block: Block) -> bool:
+        """Take a block. Returns False if its rate is too low or too high for the period."""
+        taken = False
+        for regime in self._regimes:
+            samples_per_period = block.rate_hz * regime.grid.regime.period_s
+            if FEWEST_SAMPLES_PER_PERIOD <= samples_per_period <= MOST_SAMPLES_PER_PERIOD:
+                taken = True
+                if len(block.data):
+                    regime.push(block)
+        return taken
+
+    def silence(self, station: str, for_good: bool = False) -> None:
+        """Stop waiting for a station, until its next block.
+
+        Its stacks go out if its samples reach their end, or, ``for_good``, even if not.
+        """
+        for regime in self._regimes:
+            regime.silence(station, for_good)
+
+    def advance(self) -> Output:
+        output = Output()
+        for regime in self._regimes:
+            regime.advance(output)
+        return output
+
+    def finish(self) -> Output:
+        """Give out every stack that is still open."""
+        for station in self.stations:
+            self.silence(station, for_good=True)
+        return self.advance()
+
+    def owed(self) -> list[Span]:
+        """The stacks that have windows but have not been given out, or are stale."""
+        return [span for regime in self._regimes for span in regime.owed()]
+
+
+def stack_all(settings: Settings, blocks: Iterable[Block]) -> Iterator[Stack]:
+    """The stacks of a whole recording, whose blocks are in order of true time."""
+    engine = Engine(settings, live=False)
+    shortest_s = min(regime.period_s for regime in settings.regimes)
+    samples, since_ns = 0, None
+    for block in blocks:
+        since_ns = block.t0_ns if since_ns is None else since_ns
+        overdue = block.t0_ns - since_ns > _PERIODS_PER_ADVANCE * shortest_s * 1e9
+        if overdue or samples > _SAMPLES_PER_ADVANCE:
+            yield from engine.advance().stacks
+            samples, since_ns = 0, block.t0_ns
+        engine.push(block)
+        samples += block.data.size
+    yield from engine.finish().stacks

@@ -1,0 +1,175 @@
+"""The engine for one waveform: every station's stream, and when their stacks go out."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from csemrt._engine.cutter import transform_windows
+from csemrt._engine.gate import Gate
+from csemrt._engine.grid import Grid, Interval
+from csemrt._engine.lane import Lane
+from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL, Regime, Settings, Station
+from csemrt._engine.stacker import Stacker, StackJob, context
+from csemrt._engine.stream import Stream
+from csemrt._records import Block, Stack
+from csemrt._signal.windows import Layout
+from csemrt._utc import NS
+
+_LIVE_BUFFER_NS = 24 * NS
+_BATCH_BUFFER_PERIODS = 200
+_CURRENT_STEPS = 4096  # how long the current's windows are kept for receivers that lag
+_WAITING_WINDOWS = 200_000  # of all channels together, while the current lags
+
+
+class Span(NamedTuple):
+    """The time that one stack of a station covers."""
+
+    station: str
+    start_ns: int
+    end_ns: int
+
+
+@dataclass(slots=True)
+class Output:
+    """``stale`` names the stacks to compute again, from all the samples that there now are."""
+
+    stacks: list[Stack] = field(default_factory=list)
+    running: list[Stack] = field(default_factory=list)
+    stale: list[Span] = field(default_factory=list)
+
+
+class RegimeEngine:
+    """See `Engine`, which routes blocks here."""
+
+    def __init__(self, settings: Settings, regime: Regime, live: bool) -> None:
+        self.grid = grid = Grid(regime, settings.stack_ns, settings.tapered)
+        self._live = live
+        self._layout = Layout(regime.harmonics)
+        buffer_ns = _LIVE_BUFFER_NS if live else _BATCH_BUFFER_PERIODS * grid.period_ns
+
+        def stream(station: Station) -> Stream:
+            return Stream(station, grid, self._layout, settings.tapered, buffer_ns)
+
+        self._lanes = {r.name: Lane(stream(r), grid) for r in settings.receivers}
+        self._current = stream(settings.transmitter.stream)
+        self._current_gate = Gate(self._current, grid, self._missed_current)
+        self._inlets = {
+            name: [(lane.stream, Gate(lane.stream, grid, lane.missed))]
+            for name, lane in self._lanes.items()
+        }
+        self._inlets.setdefault(self._current.station.name, []).append(
+            (self._current, self._current_gate)
+        )
+        self._stacker = Stacker(settings, grid, self._layout, self._current.history)
+        self._silent: dict[str, bool] = {}
+        self._stirred: set[str] = set()
+        self._current_ready = BEFORE_ALL
+        per_stack = context(grid.trailing(max(grid.steps.start, 0) + 2**20))
+        rows = sum(len(r.channels) for r in settings.receivers)
+        self._patience = max(2 * per_stack, _WAITING_WINDOWS // max(rows, 1))
+        self._current_steps = max(_CURRENT_STEPS, 4 * per_stack)
+
+    def push(self, block: Block) -> None:
+        regime, margin_ns = self.grid.regime, 2 * self.grid.period_ns
+        end_ns = block.end_ns
+        for stream, gate in self._inlets.get(block.station, ()):
+            clock = stream.station.clock
+            span = clock.true_ns(block.t0_ns), clock.true_ns(end_ns)
+            if span[1] <= regime.from_ns or not stream.wants(block):
+                continue
+            if min(span[0], stream.head_ns) - margin_ns >= regime.until_ns:
+                continue
+            self._stirred.add(block.station)
+            self._silent.pop(block.station, None)
+            if self._live:
+                gate.admit(block, *span)
+            else:
+                stream.write(block, *span)
+
+    def silence(self, station: str, for_good: bool) -> None:
+        for _, gate in self._inlets.get(station, ()):
+            gate.release()
+            self._silent[station] = for_good
+            self._stirred.add(station)
+
+    def advance(self, output: Output) -> None:
+        if not self._stirred:
+            return
+        stirred, self._stirred = self._stirred, set()
+        transform_windows(
+            (
+                job
+                for name in stirred
+                for stream, _ in self._inlets[name]
+                for job in stream.jobs(everything=name in self._silent)
+            ),
+            self._layout,
+        )
+        if self._current.station.name in stirred and self._note_current():
+            stirred.update(self._lanes)
+        stacks: list[StackJob] = []
+        running: list[StackJob] = []
+        lanes = [lane for name, lane in self._lanes.items() if name in stirred]
+        for lane in lanes:
+            self._collect(lane, stacks, running)
+        output.stacks += self._stacker.stack(stacks, with_noise=True)
+        output.running += self._stacker.stack(running, with_noise=False)
+        for lane in lanes:
+            lane.forget_old()
+            if lane.stale:
+                name = lane.stream.station.name
+                output.stale += [Span(name, i.start_ns, i.end_ns) for i in lane.take_stale()]
+        settled = self._current.settled
+        self._current.history.keep(settled - self._current_steps, settled + self._current_steps)
+
+    def owed(self) -> list[Span]:
+        return [
+            Span(name, *self.grid.stack(number)[:2])
+            for name, lane in self._lanes.items()
+            for number in sorted(lane.open | lane.stale)
+        ]
+
+    def _note_current(self) -> bool:
+        """Tell the lanes of the current's new windows. Returns whether they have anything to do."""
+        steps, self._current.transformed = self._current.transformed, []
+        for lane in self._lanes.values() if steps else ():
+            lane.note_changes(steps)
+        silent = self._current.station.name in self._silent
+        was, self._current_ready = (
+            self._current_ready,
+            AFTER_ALL if silent else self._current.settled,
+        )
+        return bool(steps) or was != self._current_ready
+
+    def _missed_current(self, start_ns: int, end_ns: int) -> None:
+        self._stirred.update(self._lanes)
+        for lane in self._lanes.values():
+            lane.missed(start_ns, end_ns)
+
+    def _collect(self, lane: Lane, stacks: list[StackJob], running: list[StackJob]) -> None:
+        stream = lane.stream
+        if stream.transformed:
+            lane.note_windows(stream.transformed)
+            stream.transformed = []
+        own = ready = stream.settled
+        for_good = self._silent.get(stream.station.name)
+        if for_good is not None:
+            # Whatever the samples reach the end of is as complete as it will get.
+            reached = self.grid.step_from(stream.head_ns - self.grid.period_ns // 4)
+            own = AFTER_ALL if for_good else max(own, reached)
+        limit = max(self._current_ready, ready - self._patience)
+        for interval in lane.take_due(min(own, limit)):
+            if self._current_forgotten(interval):
+                lane.missed(interval.start_ns, interval.end_ns)
+            else:
+                stacks.append(StackJob(stream.station, stream.history, interval))
+        for interval in lane.take_running(min(ready, limit)):
+            if self._live and not self._current_forgotten(interval):
+                running.append(StackJob(stream.station, stream.history, interval))
+
+    def _current_forgotten(self, interval: Interval) -> bool:
+        """Whether only the store can know the current under a stack."""
+        since_ns = self._current_gate.since_ns
+        if since_ns is None:
+            return False
+        too_old = interval.stop - context(interval) < self._current.settled - self._current_steps
+        return too_old or interval.end_ns <= since_ns

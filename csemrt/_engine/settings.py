@@ -1,0 +1,112 @@
+"""Everything that decides a stack, besides the samples."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import Literal
+
+from csemrt._signal.calibration import Calibration
+from csemrt._utc import NS
+
+Method = Literal["robust", "myer-mean", "myer-median"]
+Kind = Literal["electric", "magnetic"]
+
+BEFORE_ALL, AFTER_ALL = -(2**62), 2**63 - 1
+
+
+@dataclass(frozen=True, slots=True)
+class Clock:
+    """An instrument reads true time + ``offset_s`` + drift × (true time − ``synced_ns``)."""
+
+    synced_ns: int = 0
+    offset_s: float = 0.0
+    drift_ppm: float = 0.0
+
+    def error_ns(self, true_ns: int) -> float:
+        """How far ahead the instrument is."""
+        return self.offset_s * NS + self.drift_ppm * 1e-6 * (true_ns - self.synced_ns)
+
+    def instrument_ns(self, true_ns: int) -> int:
+        return true_ns + round(self.error_ns(true_ns))
+
+    def true_ns(self, instrument_ns: int) -> int:
+        return instrument_ns - round(self.error_ns(instrument_ns) / (1 + self.drift_ppm * 1e-6))
+
+
+@dataclass(frozen=True, slots=True)
+class Channel:
+    """A sample times ``gain``, over the calibration, is V/m, tesla or amperes."""
+
+    name: str
+    kind: Kind = "electric"
+    gain: float = 1.0
+    full_scale: float = math.inf
+    calibration: Calibration | None = None
+
+    @property
+    def tf_units(self) -> str:
+        return "V/(A·m²)" if self.kind == "electric" else "T/(A·m)"
+
+    @property
+    def noise_units(self) -> str:
+        return "V/m/√Hz" if self.kind == "electric" else "T/√Hz"
+
+
+@dataclass(frozen=True, slots=True)
+class Station:
+    name: str
+    channels: tuple[Channel, ...]
+    clock: Clock = Clock()
+
+
+@dataclass(frozen=True, slots=True)
+class Transmitter:
+    """``stream`` has one channel, the current. Its gain holds the polarity, its clock the lag."""
+
+    stream: Station
+    length_m: float
+    least_current_a: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Regime:
+    """A stretch of time under one waveform. Periods and stacks count from ``origin_ns``."""
+
+    period_s: float
+    harmonics: tuple[int, ...]
+    waveform: str | None = None
+    origin_ns: int = 0
+    from_ns: int = BEFORE_ALL
+    until_ns: int = AFTER_ALL
+
+    @property
+    def period_ns(self) -> Fraction:
+        """Exact, so that a period of a third of a second does not creep."""
+        return Fraction(self.period_s).limit_denominator(10**7) * NS
+
+
+@dataclass(frozen=True)
+class Settings:
+    """``regimes`` are in order of time, and do not overlap."""
+
+    transmitter: Transmitter
+    receivers: tuple[Station, ...]
+    regimes: tuple[Regime, ...]
+    stack_ns: int = 60 * NS
+    method: Method = "robust"
+
+    @property
+    def tapered(self) -> bool:
+        return self.method == "robust"
+
+    @cached_property
+    def by_name(self) -> dict[str, Station]:
+        return {station.name: station for station in self.receivers}
+
+    def identify(self, receiver: Station, regime: Regime) -> str:
+        """The ``settings_id``: it changes when anything that decides these stacks does."""
+        waveform = (regime.period_s, regime.harmonics, regime.waveform, regime.origin_ns)
+        text = repr((self.transmitter, receiver, waveform, self.stack_ns, self.method))
+        return hashlib.sha256(text.encode()).hexdigest()[:12]

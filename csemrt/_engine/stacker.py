@@ -1,0 +1,200 @@
+"""Stack many stations and intervals at once, and put the results in physical units."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from csemrt._arrays import Complex, Mask, Real
+from csemrt._engine import verdicts
+from csemrt._engine.grid import Grid, Interval
+from csemrt._engine.history import History
+from csemrt._engine.settings import Settings, Station
+from csemrt._records import ChannelStack, Noise, Source, Stack
+from csemrt._signal.current import Current, judge_current
+from csemrt._signal.estimate import Estimate
+from csemrt._signal.kernels import resolved
+from csemrt._signal.myer import myer_stack
+from csemrt._signal.noise import noise_density
+from csemrt._signal.robust import robust_stack
+from csemrt._signal.transients import CONTEXT_WINDOWS
+from csemrt._signal.windows import Layout, State, Windows
+
+_BATCH_WINDOWS = 10_000  # rows × windows
+_FEWEST_WINDOWS = 3
+
+
+class StackJob(NamedTuple):
+    station: Station
+    history: History
+    interval: Interval
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    """Jobs with alike intervals, gathered: each job's channels are consecutive rows.
+
+    ``windows`` and ``current`` have an entry for each row, and begin with the context. ``t`` is
+    the time of each of the stack's own windows. ``response`` [row, column] is the sample that a
+    field of one gives.
+    """
+
+    jobs: Sequence[StackJob]
+    rows: list[slice]
+    windows: Windows
+    current: Current
+    t: Real
+    response: Complex
+
+
+def context(interval: Interval) -> int:
+    """How many windows a stack depends on: its own, and some before."""
+    return max(interval.stop - interval.first + 1, CONTEXT_WINDOWS)
+
+
+class Stacker:
+    def __init__(self, settings: Settings, grid: Grid, layout: Layout, current: History) -> None:
+        self._settings, self._grid, self._layout, self._current = settings, grid, layout, current
+        self._columns_hz = np.array(layout.columns) / grid.regime.period_s
+        self._freqs_hz = self._columns_hz[: len(layout.harmonics)]
+        self._ids = {r.name: settings.identify(r, grid.regime) for r in settings.receivers}
+        self._responses = {r.name: self._response(r) for r in settings.receivers}
+
+    def stack(self, jobs: Sequence[StackJob], with_noise: bool) -> list[Stack]:
+        """Stacks in order of time. One that holds next to no samples is left out."""
+        stacks: list[Stack] = []
+        for batch in self._batches(jobs):
+            estimate = self.estimate(batch.windows, batch.current, batch.t)
+            stacks += self._records(batch, estimate, with_noise)
+        return sorted(stacks, key=lambda stack: stack.end_ns)
+
+    def estimate(self, windows: Windows, current: Current, t: Real) -> Estimate:
+        if self._settings.method == "robust":
+            return robust_stack(windows, current, t)
+        return myer_stack(windows, current, t, median=self._settings.method == "myer-median")
+
+    def _response(self, station: Station) -> Complex:
+        flat = np.ones(len(self._columns_hz), complex)
+        return np.array(
+            [
+                (c.calibration.at(self._columns_hz) if c.calibration else flat) / c.gain
+                for c in station.channels
+            ]
+        )
+
+    def _batches(self, jobs: Sequence[StackJob]) -> Iterator[Batch]:
+        times = {i: self._grid.times(i) for i in {job.interval for job in jobs}}
+        alike: defaultdict[bytes, list[StackJob]] = defaultdict(list)
+        for job in jobs:
+            if len(times[job.interval]):
+                alike[times[job.interval].tobytes()].append(job)
+        for group in alike.values():
+            first = group[0]
+            size = max(1, _BATCH_WINDOWS // (context(first.interval) * len(first.station.channels)))
+            for start in range(0, len(group), size):
+                yield self._gather(group[start : start + size], times[first.interval])
+
+    def _gather(self, jobs: list[StackJob], t: Real) -> Batch:
+        sizes = [len(job.station.channels) for job in jobs]
+        ends = np.cumsum(sizes).tolist()
+        rows = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
+        shape = len(self._layout.blank), context(jobs[0].interval)
+        features = np.empty((ends[-1], *shape))
+        for job, place in zip(jobs, rows, strict=True):
+            job.history.read(job.interval.stop - shape[1], features[place])
+        stops, which = np.unique([job.interval.stop for job in jobs], return_inverse=True)
+        current = self._judge_current(stops.tolist(), shape).take(np.repeat(which, sizes))
+        response = np.concatenate([self._responses[job.station.name] for job in jobs])
+        return Batch(jobs, rows, Windows(self._layout, features), current, t, response)
+
+    def _judge_current(self, stops: list[int], shape: tuple[int, int]) -> Current:
+        features = np.empty((len(stops), *shape))
+        for row, stop in enumerate(stops):
+            self._current.read(stop - shape[1], features[row : row + 1])
+        transmitter = self._settings.transmitter
+        return judge_current(
+            Windows(self._layout, features),
+            transmitter.stream.channels[0].gain,
+            transmitter.least_current_a,
+            self._settings.tapered,
+        )
+
+    def _records(self, batch: Batch, estimate: Estimate, with_noise: bool) -> Iterator[Stack]:
+        count = len(batch.t)
+        windows, current = batch.windows.last(count), batch.current.last(count)
+        used = np.count_nonzero(estimate.weights, axis=1)
+        beyond = self._beyond_nyquist(windows)
+        wanted = len(self._freqs_hz)
+        known = (used >= min(_FEWEST_WINDOWS, count))[:, None] & ~current.weak & ~beyond[:, :wanted]
+        length_m = self._settings.transmitter.length_m
+        scale = np.where(
+            known, 1 / (batch.response[:, :wanted] * length_m), complex(np.nan, np.nan)
+        )
+        tf, var, dof = estimate.tf * scale, estimate.var * np.abs(scale) ** 2, estimate.dof * known
+        flags = verdicts.flags(windows, current, estimate, beyond[:, :wanted])
+        rejected = verdicts.rejections(windows, current, estimate)
+        outliers = verdicts.indices(estimate.outliers)
+        asd = self._noise(batch, windows, estimate, beyond) if with_noise else None
+        # A fragment at the edge of a recording is no stack; a minute of spoilt samples is one.
+        worth = np.count_nonzero(windows.state < State.EDGE, axis=1).tolist()
+        touched = np.count_nonzero(windows.samples_per_period, axis=1).tolist()
+        amperes, counts = current.mean(), used.tolist()
+
+        for job, rows in zip(batch.jobs, batch.rows, strict=True):
+            if not any(worth[rows]) and touched[rows.start] < min(count, 5):
+                continue
+            channels = {
+                channel.name: ChannelStack(
+                    tf=tf[row],
+                    var=var[row],
+                    units=channel.tf_units,
+                    windows=counts[row],
+                    dof=dof[row],
+                    outliers=outliers[row],
+                    flags=flags[row],
+                    rejected=rejected[row],
+                    noise=None if asd is None else self._spectrum(asd[row], channel.noise_units),
+                )
+                for row, channel in enumerate(job.station.channels, rows.start)
+            }
+            yield self._record(job, amperes[rows.start], channels)
+
+    def _record(self, job: StackJob, amperes: Complex, channels: dict[str, ChannelStack]) -> Stack:
+        regime = self._grid.regime
+        length_m = self._settings.transmitter.length_m
+        return Stack(
+            station=job.station.name,
+            start_ns=job.interval.start_ns,
+            end_ns=job.interval.end_ns,
+            freqs_hz=self._freqs_hz,
+            period_s=regime.period_s,
+            method=self._settings.method,
+            settings_id=self._ids[job.station.name],
+            source=Source(current_a=amperes, length_m=length_m, waveform=regime.waveform),
+            channels=channels,
+        )
+
+    def _beyond_nyquist(self, windows: Windows) -> Mask:
+        """[row, column], at the lowest rate that each row had."""
+        rates = np.where(windows.state == State.GOOD, windows.samples_per_period, 2.0**40)
+        lowest, which = np.unique(rates.min(axis=1), return_inverse=True)
+        beyond: Mask = ~np.array([resolved(self._layout.columns, n) for n in lowest.tolist()])
+        return beyond[which]
+
+    def _noise(self, batch: Batch, windows: Windows, estimate: Estimate, beyond: Mask) -> Real:
+        """[row, column]. With the transmitter off there is no TF, but there is noise."""
+        used = estimate.weights > 0
+        quiet = (windows.state == State.GOOD) & ~batch.current.usable[:, -len(batch.t) :]
+        used = np.where(used.sum(axis=1, keepdims=True) >= _FEWEST_WINDOWS, used, quiet)
+        period_s, tapered = self._grid.regime.period_s, self._settings.tapered
+        asd = noise_density(windows, used, batch.t, period_s, tapered) / np.abs(batch.response)
+        return np.where(beyond, np.nan, asd)
+
+    def _spectrum(self, asd: Real, units: str) -> Noise | None:
+        order = np.argsort(self._columns_hz)
+        order = order[np.isfinite(asd[order])]
+        if not len(order):
+            return None
+        return Noise(freqs_hz=self._columns_hz[order], asd=asd[order], units=units)

@@ -1,0 +1,64 @@
+"""Take the jitter out of block times."""
+
+import math
+from collections import deque
+from dataclasses import replace
+
+from csemrt._records import Block
+from csemrt._utc import NS
+
+_SAME_RATE = 1e-6
+_MEMORY = 64  # blocks
+_FEWEST = 16
+_SIGNIFICANT = 5.0  # standard errors
+_NEGLIGIBLE = 1e-3  # samples
+
+
+class Timeline:
+    """One stream's sample clock, as the times of its blocks reveal it.
+
+    A block dated within half a sample of where the last one ended continues it, and is given that
+    exact time. So is any block that falls on the same grid, to within the jitter seen so far. Any
+    other starts a new grid. When the dates drift off the grid by more than their jitter explains,
+    the grid follows them.
+    """
+
+    def __init__(self) -> None:
+        self._anchor_ns = 0
+        self._rate_hz = math.inf
+        self._next = 0
+        self._errors: deque[float] = deque(maxlen=_MEMORY)
+
+    def place(self, block: Block) -> Block:
+        """Return the block with the time that it is to be processed at."""
+        if abs(block.rate_hz / self._rate_hz - 1) > _SAME_RATE:
+            return self._restart(block)
+        position = (block.t0_ns - self._anchor_ns) * self._rate_hz / NS
+        index = round(position)
+        error = position - index
+        if index != self._next and abs(error) > 1.5 * max(map(abs, self._errors), default=0):
+            return self._restart(block)
+        self._next = index + len(block.data)
+        if abs(error) * NS < 2 * self._rate_hz and block.rate_hz == self._rate_hz:
+            if self._errors:
+                self._errors.append(error)
+            return block
+        self._errors.append(error)
+        self._follow()
+        t0_ns = self._anchor_ns + round(index * NS / self._rate_hz)
+        return replace(block, t0_ns=t0_ns, rate_hz=self._rate_hz)
+
+    def _restart(self, block: Block) -> Block:
+        self._anchor_ns, self._rate_hz, self._next = block.t0_ns, block.rate_hz, len(block.data)
+        self._errors.clear()
+        return block
+
+    def _follow(self) -> None:
+        count = len(self._errors)
+        if count < _FEWEST:
+            return
+        mean = sum(self._errors) / count
+        spread = math.sqrt(sum((error - mean) ** 2 for error in self._errors) / (count - 1))
+        if abs(mean) > _SIGNIFICANT * spread / math.sqrt(count) + _NEGLIGIBLE:
+            self._anchor_ns += round(mean * NS / self._rate_hz)
+            self._errors = deque((error - mean for error in self._errors), maxlen=_MEMORY)

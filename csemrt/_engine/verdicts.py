@@ -1,0 +1,77 @@
+"""Say in words what was wrong with a stack, and why each window was left out."""
+
+from functools import cache
+
+import numpy as np
+
+from csemrt._arrays import Mask
+from csemrt._signal.current import Current
+from csemrt._signal.estimate import Estimate
+from csemrt._signal.windows import State, Windows
+
+
+def flags(
+    windows: Windows, current: Current, estimate: Estimate, beyond_nyquist: Mask
+) -> list[tuple[str, ...]]:
+    """Each row's flags."""
+    state, count = windows.state, windows.state.shape[1]
+    used = estimate.weights > 0
+
+    def anywhere(mask: Mask) -> Mask:
+        return np.asarray(mask.any(axis=1))
+
+    raised = {
+        "gap": anywhere((state == State.GAP) | (current.state == State.GAP)),
+        "clock_step": anywhere((state == State.CONFLICT) | (current.state == State.CONFLICT)),
+        "clipped": anywhere(state == State.CLIPPED) | ((windows.piled & used).sum(axis=1) > 1),
+        "flat": anywhere((state == State.FLAT) & ~current.off),
+        "transmitter_off": anywhere(current.off),
+        "no_current": anywhere(current.state == State.GAP),
+        "current_clipped": anywhere(current.state == State.CLIPPED),
+        "current_unsteady": anywhere(current.unsteady),
+        "weak_harmonic": anywhere(current.weak),
+        "above_nyquist": anywhere(beyond_nyquist),
+        "burst": (estimate.transient | estimate.erratic).sum(axis=1) > 0.42 * count,
+        "poor_fit": estimate.poor_fit,
+        "few_windows": (used.sum(axis=1) < count / 2) | (used.sum(axis=1) < 2),
+    }
+    names = tuple(raised)
+    codes = np.stack(list(raised.values()), axis=1) @ (1 << np.arange(len(names)))
+    return [_words(names, code) for code in codes.tolist()]
+
+
+@cache
+def _words(names: tuple[str, ...], code: int) -> tuple[str, ...]:
+    return tuple(name for bit, name in enumerate(names) if code >> bit & 1)
+
+
+def rejections(
+    windows: Windows, current: Current, estimate: Estimate
+) -> list[dict[str, tuple[int, ...]]]:
+    """For each row, the windows left out, under the first reason that applies."""
+    reasons = {
+        "gap": windows.state >= State.EDGE,
+        "clock_step": windows.state == State.CONFLICT,
+        "no_current": current.missing,
+        "transmitter_off": current.off,
+        "clipped": windows.state == State.CLIPPED,
+        "flat": windows.state == State.FLAT,
+        "current_unsteady": current.unsteady,
+        "transient": estimate.transient,
+        "erratic": estimate.erratic,
+    }
+    names = list(reasons)
+    rows, places = np.nonzero(estimate.weights == 0)
+    first = np.stack([mask[rows, places] for mask in reasons.values()]).argmax(axis=0)
+    listed: list[dict[str, list[int]]] = [{} for _ in estimate.weights]
+    for row, place, reason in zip(rows.tolist(), places.tolist(), first.tolist(), strict=True):
+        listed[row].setdefault(names[reason], []).append(place)
+    return [{name: tuple(at) for name, at in row.items()} if row else {} for row in listed]
+
+
+def indices(mask: Mask) -> list[tuple[int, ...]]:
+    """For each row of a mask, where it is set."""
+    listed: list[tuple[int, ...]] = [()] * len(mask)
+    for row in np.flatnonzero(mask.any(axis=1)).tolist():
+        listed[row] = tuple(np.flatnonzero(mask[row]).tolist())
+    return listed

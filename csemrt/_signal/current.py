@@ -1,0 +1,129 @@
+"""Judge the transmitter's current, window by window, before anything is divided by it."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from csemrt._arrays import TINY, Complex, Mask, Real
+from csemrt._signal.order import quantile
+from csemrt._signal.transients import find_transients
+from csemrt._signal.windows import State, Windows
+
+# Judgements, each far from what a working transmitter does.
+_OFF_SHARE = 0.02  # of the strongest window nearby
+_WEAK_SHARE = 1e-3  # of the waveform's swing: the waveform has no such harmonic
+_CLEAR_OF_NOISE = 5.0
+_UNSTEADY_SHARE = 0.003  # the bend in the amplitude from one window to the next
+
+
+@dataclass(frozen=True, slots=True)
+class Current:
+    """The current under some stacks. The first axis of each array is the stack.
+
+    ``amperes`` [harmonic, window] is safe to divide by: it is one wherever it must not be used.
+    ``ramps`` are the current's own, divided by it, and ``rate`` its relative change per period.
+    The masks [window] name the windows to leave out, and ``weak`` [harmonic] the harmonics.
+    """
+
+    amperes: Complex
+    ramps: Complex
+    rate: Complex
+    missing: Mask
+    off: Mask
+    unsteady: Mask
+    weak: Mask
+    state: Real
+
+    @property
+    def usable(self) -> Mask:
+        return ~(self.missing | self.off | self.unsteady)
+
+    def take(self, stacks: slice | list[int] | np.ndarray) -> "Current":
+        return Current(*(getattr(self, part.name)[stacks] for part in fields(self)))
+
+    def last(self, count: int) -> "Current":
+        """Keep the last ``count`` windows."""
+        parts = {part.name: getattr(self, part.name) for part in fields(self)}
+        return Current(**{k: v if k == "weak" else v[..., -count:] for k, v in parts.items()})
+
+    def mean(self) -> Complex:
+        """[stack, harmonic] over the usable windows; zero if there are none."""
+        used = self.usable[:, None] & ~self.weak[..., None]
+        mean: Complex = (self.amperes * used).sum(axis=-1) / np.maximum(used.sum(axis=-1), 1)
+        return mean
+
+
+def judge_current(windows: Windows, gain: float, least_a: float, robust: bool) -> Current:
+    """Judge one row of windows for each stack. ``gain`` turns a sample into amperes."""
+    present = windows.state == State.GOOD
+    columns = windows.coefficients()
+    size = np.linalg.norm(columns[:, : len(windows.layout.fitted)], axis=1)
+    on = present & (size > _off_level(windows, columns, size, present))
+    on &= windows.swing * abs(gain) / 2 >= least_a
+
+    count = len(windows.layout.harmonics)
+    wanted = columns[:, :count]
+    typical = quantile(np.abs(wanted), on[:, None])[..., 0]
+    weak = (typical <= _WEAK_SHARE * quantile(windows.swing, on)) | (
+        typical <= _CLEAR_OF_NOISE * _scatter(wanted, on[:, None])[..., 0]
+    )
+    on &= ((wanted != 0) | weak[..., None]).all(axis=1)
+    safe = np.where(on[:, None] & ~weak[..., None], wanted, 1 / gain)
+
+    unsteady, rate = np.zeros_like(on), np.zeros_like(safe)
+    if robust:
+        unsteady, rate = _steadiness(safe, size, on)
+        unsteady |= find_transients(windows, on & ~unsteady).windows
+    return Current(
+        amperes=np.asarray(safe * gain),
+        ramps=windows.ramps / safe,
+        rate=rate,
+        missing=~present & (windows.state != State.FLAT),
+        off=(present & ~on) | (windows.state == State.FLAT),
+        unsteady=unsteady,
+        weak=weak & on.any(axis=1, keepdims=True),
+        state=windows.state.astype(float),
+    )
+
+
+def _scatter(values: Complex, usable: Mask) -> Real:
+    """The noise in a window's coefficient, from its bend: steady drift does not count."""
+    in_a_row = usable[..., 2:] & usable[..., 1:-1] & usable[..., :-2]
+    return quantile(np.abs(np.diff(values, 2)), in_a_row) / 2
+
+
+def _off_level(windows: Windows, columns: Complex, size: Real, present: Mask) -> Real:
+    """[stack, window]: a current no larger than this is the sensor's noise."""
+    fitted = columns[:, : len(windows.layout.fitted)]
+    scatter = np.linalg.norm(_scatter(fitted, present[:, None]), axis=1)
+    # With too few windows for a scatter, take the mismatch between the halves as white noise.
+    white = np.sqrt(
+        fitted.shape[1] * windows.mismatch.min(axis=1) / np.maximum(windows.samples_per_period, 1)
+    )
+    nearby = _OFF_SHARE * quantile(size, present, 0.9)
+    level: Real = np.maximum(np.maximum(_CLEAR_OF_NOISE * scatter, 3 * white), nearby)
+    return level
+
+
+def _steadiness(amperes: Complex, size: Real, on: Mask) -> tuple[Mask, Complex]:
+    """Find windows that lie on no straight line with two neighbours, and the others' slopes.
+
+    A current that ramps can be corrected for; one that jumps within a window cannot.
+    """
+    count = on.shape[1]
+    if count < 3:
+        return np.zeros_like(on), np.zeros_like(amperes)
+    in_a_row = on[:, 2:] & on[:, 1:-1] & on[:, :-2]
+    bend = np.abs(np.diff(size, 2))
+    allowed = _UNSTEADY_SHARE * size[:, 1:-1] + 8 * quantile(bend, in_a_row)
+    excess = np.where(in_a_row, bend / (allowed + TINY), np.inf)
+    # [stack, choice, window]: the three in a row that are centred on, end at or start at a window.
+    triple = np.clip(np.arange(count) + np.array([[-1], [-2], [0]]), 0, count - 3)
+    steady = excess[:, triple] <= 1
+    best = triple[steady.argmax(axis=1), np.arange(count)]
+    slope = (amperes[..., 2:] - amperes[..., :-2]) / 2
+    rate = np.take_along_axis(slope, best[:, None], axis=-1) / amperes
+    known = np.asarray(steady.any(axis=1))
+    # Too few windows to tell is no reason to refuse them, unless the current has just switched.
+    lonely = ~in_a_row.any(axis=1, keepdims=True)
+    return on & ~known & ~lonely, np.where(known[:, None], rate, 0)

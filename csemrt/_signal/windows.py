@@ -1,0 +1,123 @@
+"""What is kept of a window once its samples have been transformed."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from csemrt._arrays import Complex, Index, Mask, Real
+from csemrt._signal.kernels import BUMPS_PER_CELL
+
+# Harmonics at which the noise is sampled. The first two tell the noise's colour, and always join
+# the estimate. The rest are even, where most waveforms send nothing.
+COLOUR_PROBES = (1, 2)
+_SPECTRUM_PROBES = (4, 6, 10, 16, 24, 40, 64, 100, 160, 250, 400)
+
+
+class State(IntEnum):
+    """Whether a window can be used, and if not, why."""
+
+    GOOD = 0
+    CLIPPED = 1
+    FLAT = 2
+    CONFLICT = 3  # two versions of the same samples
+    EDGE = 4  # its own period is whole, but samples are missing under the taper's tails
+    GAP = 5  # samples are missing from its own period
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The order of a window's features. All are real, so that a window is one vector."""
+
+    harmonics: tuple[int, ...]
+
+    @cached_property
+    def fitted(self) -> tuple[int, ...]:
+        """The columns that every estimate needs: the harmonics, then the colour probes."""
+        return tuple(dict.fromkeys(self.harmonics + COLOUR_PROBES))
+
+    @cached_property
+    def columns(self) -> tuple[int, ...]:
+        return tuple(dict.fromkeys(self.fitted + _SPECTRUM_PROBES))
+
+    @cached_property
+    def at(self) -> dict[str, slice]:
+        sizes = {
+            "re": len(self.columns),
+            "im": len(self.columns),
+            "ramp_re": len(self.harmonics),
+            "ramp_im": len(self.harmonics),
+            "bumps": 2 * BUMPS_PER_CELL,
+            "mismatch": 2,
+            "swing": 1,
+            "piled": 1,
+            "samples_per_period": 1,
+            "state": 1,
+        }
+        ends = np.cumsum(list(sizes.values())).tolist()
+        return {name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)}
+
+    @cached_property
+    def blank(self) -> Real:
+        """The features [feature, 1] of a window whose samples never came."""
+        features = np.zeros((self.at["state"].stop, 1))
+        features[self.at["state"]] = State.GAP
+        return features
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """Consecutive windows of some rows. ``features`` is [row, feature, window].
+
+    Values are in the units of the samples, and always finite: a window that cannot be used holds
+    zeros, and says why in its state.
+    """
+
+    layout: Layout
+    features: Real
+
+    def _part(self, name: str) -> Real:
+        return self.features[:, self.layout.at[name]]
+
+    def last(self, count: int) -> "Windows":
+        return Windows(self.layout, self.features[..., -count:])
+
+    def coefficients(self, count: int | None = None) -> Complex:
+        """[row, column, window], for the first ``count`` of the layout's columns."""
+        return self._part("re")[:, :count] + 1j * self._part("im")[:, :count]
+
+    @property
+    def ramps(self) -> Complex:
+        """[row, harmonic, window]: see `kernels.tapered`."""
+        return self._part("ramp_re") + 1j * self._part("ramp_im")
+
+    @property
+    def bumps(self) -> Real:
+        """[row, cell, bump, window]: see `kernels.tapered`."""
+        return self._part("bumps").reshape(len(self.features), 2, BUMPS_PER_CELL, -1)
+
+    @property
+    def mismatch(self) -> Real:
+        """[row, cell, window]: the mean square by which differenced samples fail to repeat."""
+        return self._part("mismatch")
+
+    @property
+    def swing(self) -> Real:
+        """[row, window]: the largest sample less the smallest."""
+        return self._part("swing")[:, 0]
+
+    @property
+    def piled(self) -> Mask:
+        """[row, window]: noisy samples pile up on one extreme value, as they do on a rail."""
+        return self._part("piled")[:, 0] > 0
+
+    @property
+    def samples_per_period(self) -> Real:
+        """[row, window]; zero where no samples came."""
+        return self._part("samples_per_period")[:, 0]
+
+    @cached_property
+    def state(self) -> Index:
+        """[row, window] of `State`."""
+        return self._part("state")[:, 0].astype(np.int64)
