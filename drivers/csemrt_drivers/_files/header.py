@@ -58,13 +58,18 @@ def unit_in(title: str) -> str:
     return found[2].strip() if found else ""
 
 
-def _match(titles: Sequence[str], columns: Columns) -> tuple[dict[str, int], tuple[str, ...]]:
-    """Match exact names first, then folded ones, then other titles, then without their unit."""
+def _match(
+    titles: Sequence[str], columns: Columns, given: Mapping[str, str]
+) -> tuple[dict[str, int], tuple[str, ...]]:
+    """Match the titles given, then exact names, folded ones, other titles, and without units."""
     folded = [fold(title) for title in titles]
     bare = [fold(_BRACKETED.sub(r"\1", title)) for title in titles]
     index: dict[str, int] = {}
     repeated = []
-    wishes = [(name, name, titles) for name in columns]
+    wishes: list[tuple[str, str, Sequence[str]]]
+    wishes = [(name, fold(given[name]), spelt) for spelt in (folded, bare) for name in given]
+    columns = {name: others for name, others in columns.items() if name not in given}
+    wishes += [(name, name, titles) for name in columns]
     for spelt in (folded, bare):
         wishes += [(name, fold(name), spelt) for name in columns]
         wishes += [(name, fold(other), spelt) for name in columns for other in columns[name]]
@@ -78,7 +83,7 @@ def _match(titles: Sequence[str], columns: Columns) -> tuple[dict[str, int], tup
     return index, tuple(repeated)
 
 
-def find_header(lines: Sequence[str], columns: Columns) -> Header | None:
+def find_header(lines: Sequence[str], columns: Columns, given: Mapping[str, str]) -> Header | None:
     """Choose the line and delimiter that give the most wanted columns and the fewest others."""
     best, best_score = None, (0, False, 0.0, False, 0)
     for number, line in enumerate(lines, 1):
@@ -87,7 +92,7 @@ def find_header(lines: Sequence[str], columns: Columns) -> Header | None:
         text = line.lstrip("#%! ")  # NumPy and MATLAB write the header as a comment
         for delimiter in _DELIMITERS:
             titles = split(text, delimiter)
-            index, repeated = _match(titles, columns)
+            index, repeated = _match(titles, columns, given)
             if not index:
                 continue
             # "Ex,Ey remarks" cut at its spaces must not beat the same line cut at its comma.

@@ -8,7 +8,7 @@ could be read in two ways, raises a `CsemrtError` that names the line, the cell 
 import io
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -210,25 +210,30 @@ def open_table(
     columns: Columns,
     *,
     required: Sequence[str] = (),
+    titles: Mapping[str, str] | None = None,
     unnamed: Sequence[str] = (),
+    header_advice: str = "add one",
     order: DateOrder | None = None,
     order_advice: str = "write dates as 2026-03-01",
 ) -> Iterator[Table]:
     """Open a table that has some of ``columns``, and all of ``required``.
 
-    ``unnamed`` names the columns of a table that has no header. ``order_advice`` tells the user
-    how to set ``order``, should the dates leave it open.
+    ``titles`` are the user's word on what a column is called, and outrank its own name.
+    ``unnamed`` names the columns of a table that has no header. The advice goes into errors: how
+    to name the columns, and how to set ``order`` should the dates leave it open.
     """
     with open_text(path) as text:
         head = list(islice(iter(lambda: text.readline(_LONGEST_LINE), ""), _HEAD_LINES))
         if not any(line.strip() for line in head):
             raise CsemrtError(f"{path} is empty")
-        header = find_header(head, columns)
+        header = find_header(head, columns, titles or {})
         if unnamed and (header is None or len(header.index) < min(2, len(unnamed))):
             header = assume_header(head, unnamed) or header
         if header is None:
             wanted = ", ".join(required or columns)
-            raise CsemrtError(f"{path} has no header that names its columns: expected {wanted}")
+            raise CsemrtError(
+                f"{path} has no header that names its columns ({wanted}): {header_advice}"
+            )
         if header.repeated:
             raise CsemrtError(f"{path} has two columns for {header.repeated[0]}: remove one")
         if missing := [name for name in required if name not in header.index]:

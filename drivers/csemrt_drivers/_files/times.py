@@ -20,6 +20,11 @@ class AmbiguousDateError(ValueError):
     """Only the user can say whether the day or the month comes first."""
 
 
+TIME_TITLES = (
+    *("timestamp", "datetime", "utc", "time_utc", "utc_time", "timestamp_utc", "datetime_utc"),
+    *("t", "t_ns", "t_s", "time_s", "time_ms", "time_us", "time_ns", "timestamp_ns", "seconds"),
+    *("epoch", "epoch_s", "unix_time", "unix_s", "gmt", "time_gmt"),
+)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _ZONE = r"\s*(?:z|utc|gmt)?(?:(?P<sign>[+-])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?"
 _STAMP = re.compile(

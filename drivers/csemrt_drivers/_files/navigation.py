@@ -1,0 +1,72 @@
+"""Reads a table of positions: the navigation that is worked up after a tow."""
+
+from collections.abc import Iterator
+
+from csemrt._records import Fix
+from csemrt_drivers._files.header import Columns
+from csemrt_drivers._files.recording import ORDER_ADVICE, Recording
+from csemrt_drivers._files.table import Row, open_table
+from csemrt_drivers._files.times import TIME_TITLES
+
+PLACE: Columns = {
+    "east_m": ("east", "easting", "easting_m"),
+    "north_m": ("north", "northing", "northing_m"),
+    "lat_deg": ("lat", "latitude", "latitude_deg"),
+    "lon_deg": ("lon", "long", "longitude", "longitude_deg"),
+    "depth_m": ("depth",),
+}
+COLUMNS: Columns = {
+    "time": TIME_TITLES,
+    "date": (),
+    "station": (),
+    **PLACE,
+    "azimuth_deg": ("azimuth", "heading", "heading_deg"),
+    "dip_deg": ("dip",),
+    "altitude_m": ("altitude",),
+}
+_LIMITS_DEG = {"lat_deg": 90, "lon_deg": 360, "azimuth_deg": 360, "dip_deg": 90}
+
+
+def read_fixes(recording: Recording) -> Iterator[Fix]:
+    """Yield the station's fixes. Rows of other stations, and rows with no position, are left."""
+    with open_table(
+        recording.path,
+        COLUMNS,
+        required=["time", "depth_m"],
+        titles=recording.titles,
+        order=recording.order,
+        order_advice=ORDER_ADVICE,
+    ) as table:
+        pairs = (("east_m", "north_m"), ("lat_deg", "lon_deg"))
+        pair = next((pair for pair in pairs if set(pair) <= set(table.columns)), None)
+        if pair is None:
+            raise recording.error("it needs columns east_m and north_m, or lat_deg and lon_deg")
+        taken, empty, others = 0, 0, set()
+        for row in table:
+            station = row.text("station") or recording.station
+            if station.casefold() != recording.station.casefold():
+                others.add(station)
+            elif fix := _fix(row, recording.station, pair):
+                taken += 1
+                yield fix
+            else:
+                empty += 1
+            if row.line % 1024 == 0:
+                recording.reached(table.bytes_read)
+    if not taken:
+        held = f": its rows are of {', '.join(sorted(others)[:20])}" if others else ""
+        raise recording.error(f"it has no position of {recording.station}{held}")
+    if empty:
+        recording.note(f"rows left out for lack of a position or a depth: {empty}")
+
+
+def _fix(row: Row, station: str, pair: tuple[str, str]) -> Fix | None:
+    names = (*pair, "azimuth_deg", "dip_deg", "altitude_m")
+    values = {name: row.optional_number(name) for name in names}
+    depth_m = row.optional_number("depth_m")
+    if depth_m is None or any(values[name] is None for name in pair):
+        return None
+    for name, limit in _LIMITS_DEG.items():
+        if abs(values.get(name) or 0) > limit:
+            raise row.bad_cell(name, f"must be decimal degrees, within ±{limit}")
+    return Fix(station=station, t_ns=row.time_ns("time"), depth_m=depth_m, **values)
