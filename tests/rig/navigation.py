@@ -36,3 +36,8 @@ def stack(centre_s=30, station="R1", channels=None, **more):
         channels=channels or {"Ex": channel()},
         **more,
     )
+
+
+def sentence(body):
+    """An NMEA sentence, with its checksum."""
+    return f"${body}*{np.bitwise_xor.reduce(list(body.encode())):02X}"

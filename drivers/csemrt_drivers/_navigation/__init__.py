@@ -1,0 +1,1 @@
+"""NMEA 0183 from the ship, turned into fixes on the survey's map."""
