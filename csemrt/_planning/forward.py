@@ -1,0 +1,101 @@
+"""The fields of a layered model along the tow line, from empymod.
+
+The antenna is a horizontal wire of finite length. The receiver lies on its axis, ahead of it.
+"""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import CubicSpline
+
+from csemrt._arrays import Complex, Real
+from csemrt._errors import import_extra
+from csemrt._planning.model import Model
+
+Component = Literal["inline", "crossline", "vertical"]
+"""The fields that exist on the line: E along it, B across it (to starboard), and E downwards."""
+
+UNITS: dict[Component, str] = {"inline": "V/(A·m²)", "crossline": "T/(A·m)", "vertical": "V/(A·m²)"}
+
+_EMPYMOD_AB = {"inline": 11, "crossline": 51, "vertical": 31}
+_MU_0 = 4e-7 * math.pi
+_AIR_OHM_M = 1e12
+# Lagged convolution costs the same for any number of offsets. Above 1e-17 V/(A·m²) it differs
+# from the exact transform by 0.01 % in shallow water, and by up to 0.7 % in deep.
+_LAGGED = {"dlf": "key_201_2009", "pts_per_dec": -1}
+_FREQS_PER_DECADE = 12
+
+
+def transfer_function(
+    model: Model,
+    freqs_hz: ArrayLike,
+    offsets_m: ArrayLike,
+    component: Component = "inline",
+    *,
+    exact: bool = False,
+) -> Complex:
+    """The TF [frequency, offset]. ``exact`` is slower, for when the field's curvature matters."""
+    return _model(model, freqs_hz, offsets_m, component, htarg={} if exact else dict(_LAGGED))
+
+
+def dense_transfer_function(
+    model: Model, freqs_hz: Real, offsets_m: ArrayLike, component: Component = "inline"
+) -> Complex:
+    """The TF [frequency, offset] at hundreds of rising frequencies, splined from a few."""
+    count = math.ceil(_FREQS_PER_DECADE * math.log10(freqs_hz[-1] / freqs_hz[0])) + 2
+    nodes = np.geomspace(freqs_hz[0], freqs_hz[-1], count)
+    spline = CubicSpline(np.log(nodes), transfer_function(model, nodes, offsets_m, component))
+    return np.asarray(spline(np.log(freqs_hz)), complex)
+
+
+def transient(
+    model: Model, times_s: ArrayLike, offsets_m: ArrayLike, signal: Literal["step", "impulse"]
+) -> Real:
+    """The inline step-on or impulse response [time, offset], with no band limit and no wrap."""
+    options = {"signal": int(signal == "step"), "htarg": dict(_LAGGED)}
+    return _model(model, times_s, offsets_m, "inline", **options).real
+
+
+def _model(
+    model: Model, axis: ArrayLike, offsets_m: ArrayLike, component: Component, **options: Any
+) -> Complex:
+    empymod = import_extra("empymod", "model")
+    axis, offsets_m = np.atleast_1d(axis), np.atleast_1d(np.asarray(offsets_m, float))
+    along_m, weights = _antenna_points(model, float(np.abs(offsets_m).min()))
+    x = (offsets_m[:, None] - along_m).ravel()
+    x[np.abs(x) < 1.0] = 1.0  # the Hankel filters fail straight under a point source
+    horizontal = np.array([_AIR_OHM_M, model.sea.ohm_m, *(each.ohm_m for each in model.layers)])
+    vertical = [*horizontal[:2], *(each.vertical_ohm_m or each.ohm_m for each in model.layers)]
+    thicknesses = [each.thickness_m or 0.0 for each in model.layers[:-1]]
+    # Displacement currents do nothing at these frequencies but make the air wave ring.
+    no_permittivity = np.zeros(len(horizontal))
+    field = empymod.dipole(
+        src=[0.0, 0.0, model.depth_at(model.transmitter.altitude_m)],
+        rec=[x, np.zeros_like(x), model.depth_at(model.receiver.altitude_m)],
+        depth=np.cumsum([0.0, model.sea.depth_m, *thicknesses]),
+        res=horizontal,
+        aniso=np.sqrt(vertical / horizontal),
+        epermH=no_permittivity,
+        epermV=no_permittivity,
+        freqtime=axis,
+        ab=_EMPYMOD_AB[component],
+        xdirect=True,
+        verb=0,
+        **options,
+    )
+    points = np.asarray(field, complex).reshape(len(axis), len(offsets_m), len(weights))
+    return np.asarray(points @ weights * (_MU_0 if component == "crossline" else 1.0))
+
+
+def _antenna_points(model: Model, nearest_m: float) -> tuple[Real, Real]:
+    """Gauss-Legendre points along the wire: more of them, the closer the receiver comes to it."""
+    half_m = model.transmitter.length_m / 2
+    height_m = model.depth_at(model.transmitter.altitude_m) - model.depth_at(
+        model.receiver.altitude_m
+    )
+    clearance_m = math.hypot(max(nearest_m - half_m, 0.0), height_m)
+    count = min(4 + math.ceil(8 * half_m / max(clearance_m, 1.0)), 101)
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return half_m * nodes, weights / 2

@@ -1,0 +1,74 @@
+"""Connell & Key's noise model: their eqs 1 to 3."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from csemrt._arrays import Complex, Real
+from csemrt._errors import CsemrtError
+from csemrt._planning.forward import Component
+from csemrt._planning.model import Model
+from csemrt._records import Noise
+
+# The paper draws its noise curves (Fig. 4) and gives no numbers. These are our approximations.
+_ELECTRONICS_V = 1e-9  # per √Hz: amplifier and electrodes
+_SHALLOW_M, _DEEP_M = 109.0, 1685.0  # the depths of the paper's two receivers
+_PRESET_FREQS_HZ = np.geomspace(1e-4, 1e4, 321)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class NoiseSpectrum:
+    """Eₙ(f): one-sided amplitude spectral density [frequency], and words for where it is from."""
+
+    freqs_hz: Real
+    asd: Real
+    origin: str
+    component: Component = "inline"
+
+    def at(self, freqs_hz: ArrayLike) -> Real:
+        """Interpolate on logarithmic axes. Outside the band the noise is unknown: NaN."""
+        wanted, known = np.log(np.asarray(freqs_hz, float)), np.log(self.freqs_hz)
+        inside = (wanted >= known[0] - 1e-9) & (wanted <= known[-1] + 1e-9)
+        return np.where(inside, np.exp(np.interp(wanted, known, np.log(self.asd))), np.nan)
+
+
+def preset_noise(model: Model) -> NoiseSpectrum:
+    """Eq. 2 for the model's water depth and receiver dipole.
+
+    The environment's part falls exponentially with depth between a shallow and a deep curve, as
+    in the paper, and stays at the nearer one beyond them. There is no swell peak.
+    """
+    f = _PRESET_FREQS_HZ
+    shallow = 1e-10 * 20 / np.hypot(f, 1e-3)
+    deep = np.minimum(1e-10 * (0.3 / np.hypot(f, 3e-3)) ** 2, shallow)
+    share = np.clip((model.sea.depth_m - _SHALLOW_M) / (_DEEP_M - _SHALLOW_M), 0, 1)
+    environment = shallow ** (1 - share) * deep**share
+    asd = environment + _ELECTRONICS_V / model.receiver.dipole_m
+    return NoiseSpectrum(f, asd, f"an approximate preset for {model.sea.depth_m:g} m of water")
+
+
+def measured_noise(spectra: Sequence[Noise], origin: str, component: Component) -> NoiseSpectrum:
+    """The median of stacks' spectra, on the last one's frequencies.
+
+    The median passes over the few stacks in which the antenna was close or the receiver was hit.
+    """
+    freqs_hz = spectra[-1].freqs_hz
+    alike = np.array([each.asd for each in spectra if np.array_equal(each.freqs_hz, freqs_hz)])
+    known = (freqs_hz > 0) & (alike > 0).any(axis=0)
+    if not known.any():
+        raise CsemrtError(f"the noise {origin} is zero or unknown: choose another channel")
+    asd = np.nanmedian(np.where(alike > 0, alike, np.nan)[:, known], axis=0)
+    return NoiseSpectrum(freqs_hz[known], asd, origin, component)
+
+
+def absolute_error(asd: Real, amplitudes: Real, moment_am: float, stack_s: float) -> Real:
+    """Eq. 1: σ of a TF's real or imaginary part, for harmonics of these relative amplitudes."""
+    return asd / (moment_am * amplitudes * math.sqrt(stack_s))
+
+
+def total_error(tf: Complex, absolute: Real, relative: float) -> Real:
+    """Eq. 3 as a σ: its two terms are independent, so they add in quadrature."""
+    return np.asarray(np.hypot(relative * np.abs(tf), absolute))

@@ -1,0 +1,1 @@
+"""What ``csemrt plan`` reads and prints. The science is in ``csemrt._planning``."""

@@ -1,0 +1,61 @@
+"""``csemrt plan waveform``"""
+
+from typing import Any
+
+from csemrt._arrays import Real
+from csemrt._planning.model import Model
+from csemrt._planning.ranking import Candidate, Limits, rank
+from csemrt._planning.reach import Acquisition
+from csemrt_daemon._cli.output import print_json, print_table
+from csemrt_daemon._planning.inputs import Canvas
+
+
+def answer(
+    model: Model,
+    offsets_m: Real,
+    periods_s: Real,
+    acquisition: Acquisition,
+    limits: Limits,
+    count: int,
+    canvas: Canvas | None,
+    as_json: bool,
+) -> None:
+    ranked = rank(model, offsets_m, periods_s.tolist(), acquisition, limits, count)
+    if canvas:
+        from csemrt._planning.figures import draw_ranking
+
+        draw_ranking(canvas.figure, ranked)
+        canvas.save()
+    if as_json:
+        print_json([_as_json(each) for each in ranked])
+        return
+    print(
+        f"The target's anomaly from {offsets_m[0]:g} to {offsets_m[-1]:g} m, with "
+        f"{acquisition.moment_am:g} A·m and {acquisition.stack_s:g} s stacks.\n"
+        f"Noise: {acquisition.noise.origin}."
+    )
+    print_table(
+        ["Rank", "Waveform", "Period, s", "Harmonics", "Anomaly, σ"],
+        [
+            [place, c.name, f"{c.table.period_s:g}", _listed(c), f"{c.score:.4g}"]
+            for place, c in enumerate(ranked, 1)
+        ],
+    )
+    best = ranked[0].table
+    print(f"The best, {best.period_s:g} s at {best.clock_hz:g} Hz, for csemrt tx:\n{best}")
+
+
+def _listed(candidate: Candidate) -> str:
+    return ", ".join(map(str, candidate.harmonics))
+
+
+def _as_json(candidate: Candidate) -> dict[str, Any]:
+    return {
+        "waveform": candidate.name,
+        "period_s": candidate.table.period_s,
+        "clock_hz": candidate.table.clock_hz,
+        "table": str(candidate.table),
+        "harmonics": candidate.harmonics,
+        "anomaly_sigmas": candidate.anomalies,
+        "score": candidate.score,
+    }
