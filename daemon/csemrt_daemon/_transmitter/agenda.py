@@ -1,0 +1,78 @@
+"""What the transmitter is wanted to do: the survey file's schedule, and the operator's orders."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from csemrt import CsemrtError
+from csemrt._transmitter.limits import Limits
+from csemrt._transmitter.schedule import BEFORE_ALL, Setting, plan
+from csemrt.waveforms import SwitchTable, switch_table
+from csemrt_daemon._transmitter.journal import Journal
+
+
+@dataclass(frozen=True, kw_only=True)
+class Agenda:
+    """The survey file's part. ``schedule`` starts with its ``waveform``, if it names one.
+
+    ``limits`` is None if the daemon commands nothing. ``period_s``, ``harmonics`` and ``gap_s`` are
+    for an order that leaves them out.
+    """
+
+    period_s: float
+    harmonics: tuple[int, ...]
+    gap_s: float = 0.0
+    origin_ns: int = 0
+    limits: Limits | None = None
+    schedule: tuple[Setting, ...] = ()
+
+    def setting(
+        self,
+        from_ns: int,
+        waveform: str,
+        period_s: float | None = None,
+        harmonics: Sequence[int] | None = None,
+        gap_s: float | None = None,
+    ) -> Setting:
+        """Turn a user's words into a setting that is within the limits."""
+        if waveform.strip().lower() == "off":
+            if period_s or harmonics or gap_s:
+                raise CsemrtError("off takes no period, harmonics or switching time")
+            return Setting(from_ns, None)
+        table = switch_table(
+            waveform,
+            self.period_s if period_s is None else period_s,
+            gap_s=self.gap_s if gap_s is None else gap_s,
+        )
+        if self.limits:
+            table = self.limits.admit(table)
+        for harmonic in harmonics or ():
+            if not table.spectrum(harmonic):
+                raise CsemrtError(f"{table.name or 'the table'} has no harmonic {harmonic}")
+        return Setting(from_ns, table, tuple(sorted(set(harmonics or self.harmonics))))
+
+    def adopt(self, from_ns: int, table: SwitchTable | None) -> Setting:
+        """A setting for a table that was found running."""
+        for setting in self.schedule:
+            if setting.table == table:
+                return Setting(from_ns, setting.table, setting.harmonics)
+        return Setting(from_ns, table, self.harmonics if table else ())
+
+    def wanted(self, journal: Journal) -> list[Setting]:
+        """In order of time. At one time, an order overrides the survey file."""
+        return sorted([*self.schedule, *journal.orders], key=lambda setting: setting.from_ns)
+
+    def declared(self, journal: Journal) -> list[Setting]:
+        """The history of a transmitter that others run to this schedule."""
+        wanted = self.wanted(journal)
+        if wanted and wanted[0].from_ns == BEFORE_ALL:
+            return [wanted[0], *plan(wanted[1:], wanted[0], BEFORE_ALL, self.origin_ns)]
+        # What runs first is not known, but its period is.
+        unknown = Setting(BEFORE_ALL, switch_table("square", self.period_s))
+        return plan(wanted, unknown, BEFORE_ALL, self.origin_ns)
+
+    def history(self, journal: Journal) -> list[Setting]:
+        """What ran when: as the transmitter confirmed it, and before that as declared."""
+        if not journal.history:
+            return self.declared(journal)
+        first = [s for s in self.schedule if s.from_ns == BEFORE_ALL]
+        return first + journal.history
