@@ -33,6 +33,8 @@ class Engine:
         taken = False
         for regime in self._regimes:
             samples_per_period = block.rate_hz * regime.grid.regime.period_s
+            if regime.take_readings(block):
+                taken = True
             if FEWEST_SAMPLES_PER_PERIOD <= samples_per_period <= MOST_SAMPLES_PER_PERIOD:
                 taken = True
                 if len(block.data):

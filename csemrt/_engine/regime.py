@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from csemrt._engine.assumed import AssumedCurrent
 from csemrt._engine.cutter import transform_windows
 from csemrt._engine.gate import Gate
 from csemrt._engine.grid import Grid, Interval
@@ -56,13 +57,18 @@ class RegimeEngine:
             name: [(lane.stream, Gate(lane.stream, grid, lane.missed))]
             for name, lane in self._lanes.items()
         }
-        self._inlets.setdefault(self._current.station.name, []).append(
-            (self._current, self._current_gate)
+        self._assumed = regime.assumed and AssumedCurrent(
+            regime.assumed, settings.transmitter, grid
         )
-        self._stacker = Stacker(settings, grid, self._layout, self._current.history)
+        own_inlets = self._inlets.setdefault(self._current.station.name, [])
+        if not self._assumed:
+            own_inlets.append((self._current, self._current_gate))
+        self._stacker = Stacker(
+            settings, grid, self._layout, self._assumed or self._current.history
+        )
         self._silent: dict[str, bool] = {}
         self._stirred: set[str] = set()
-        self._current_ready = BEFORE_ALL
+        self._current_ready = self._assumed.ready if self._assumed else BEFORE_ALL
         per_stack = context(grid.trailing(max(grid.steps.start, 0) + 2**20))
         rows = sum(len(r.channels) for r in settings.receivers)
         self._patience = max(2 * per_stack, _WAITING_WINDOWS // max(rows, 1))
@@ -85,7 +91,23 @@ class RegimeEngine:
             else:
                 stream.write(block, *span)
 
+    def take_readings(self, block: Block) -> bool:
+        """Returns whether the block is from a transmitter whose waveform is not recorded."""
+        if not self._assumed or block.station != self._current.station.name:
+            return False
+        steps, unknown = self._assumed.add(block)
+        for lane in self._lanes.values() if steps else ():
+            lane.note_changes(steps)
+        for span in unknown if self._live else ():
+            self._missed_current(*span)
+        self._current_ready = self._assumed.ready
+        self._stirred.update(self._lanes)
+        return True
+
     def silence(self, station: str, for_good: bool) -> None:
+        if self._assumed and station == self._current.station.name:
+            self._current_ready = AFTER_ALL
+            self._stirred.update(self._lanes)
         for _, gate in self._inlets.get(station, ()):
             gate.release()
             self._silent[station] = for_good
@@ -104,7 +126,7 @@ class RegimeEngine:
             ),
             self._layout,
         )
-        if self._current.station.name in stirred and self._note_current():
+        if not self._assumed and self._current.station.name in stirred and self._note_current():
             stirred.update(self._lanes)
         stacks: list[StackJob] = []
         running: list[StackJob] = []
@@ -168,6 +190,8 @@ class RegimeEngine:
 
     def _current_forgotten(self, interval: Interval) -> bool:
         """Whether only the store can know the current under a stack."""
+        if self._assumed:
+            return self._live and interval.end_ns <= (self._assumed.since_ns or BEFORE_ALL)
         since_ns = self._current_gate.since_ns
         if since_ns is None:
             return False

@@ -71,6 +71,22 @@ class Transmitter:
 
 
 @dataclass(frozen=True, slots=True)
+class Assumed:
+    """A current that is not recorded: ``spectrum`` [harmonic], for a peak of one, times a level.
+
+    The level is ``current_a`` or, if that is None, the slow readings in the transmitter's stream.
+    """
+
+    spectrum: tuple[complex, ...]
+    shape: Literal["table", "snapshot"] = "table"
+    current_a: float | None = None
+
+    @property
+    def basis(self) -> str:
+        return f"{self.shape}_times_{'reading' if self.current_a is None else 'constant'}"
+
+
+@dataclass(frozen=True, slots=True)
 class Regime:
     """A stretch of time under one waveform. Periods and stacks count from ``origin_ns``."""
 
@@ -80,6 +96,7 @@ class Regime:
     origin_ns: int = 0
     from_ns: int = BEFORE_ALL
     until_ns: int = AFTER_ALL
+    assumed: Assumed | None = None
 
     @property
     def period_ns(self) -> Fraction:
@@ -108,5 +125,7 @@ class Settings:
     def identify(self, receiver: Station, regime: Regime) -> str:
         """The ``settings_id``: it changes when anything that decides these stacks does."""
         waveform = (regime.period_s, regime.harmonics, regime.waveform, regime.origin_ns)
-        text = repr((self.transmitter, receiver, waveform, self.stack_ns, self.method))
+        text = repr(
+            (self.transmitter, regime.assumed, receiver, waveform, self.stack_ns, self.method)
+        )
         return hashlib.sha256(text.encode()).hexdigest()[:12]

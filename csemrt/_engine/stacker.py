@@ -9,6 +9,7 @@ import numpy as np
 
 from csemrt._arrays import Complex, Mask, Real
 from csemrt._engine import verdicts
+from csemrt._engine.assumed import AssumedCurrent
 from csemrt._engine.grid import Grid, Interval
 from csemrt._engine.history import History
 from csemrt._engine.settings import Settings, Station
@@ -55,7 +56,9 @@ def context(interval: Interval) -> int:
 
 
 class Stacker:
-    def __init__(self, settings: Settings, grid: Grid, layout: Layout, current: History) -> None:
+    def __init__(
+        self, settings: Settings, grid: Grid, layout: Layout, current: History | AssumedCurrent
+    ) -> None:
         self._settings, self._grid, self._layout, self._current = settings, grid, layout, current
         self._columns_hz = np.array(layout.columns) / grid.regime.period_s
         self._freqs_hz = self._columns_hz[: len(layout.harmonics)]
@@ -110,6 +113,8 @@ class Stacker:
         return Batch(jobs, rows, Windows(self._layout, features), current, t, response)
 
     def _judge_current(self, stops: list[int], shape: tuple[int, int]) -> Current:
+        if isinstance(self._current, AssumedCurrent):
+            return self._current.judge(stops, shape[1])
         features = np.empty((len(stops), *shape))
         for row, stop in enumerate(stops):
             self._current.read(stop - shape[1], features[row : row + 1])
@@ -172,7 +177,12 @@ class Stacker:
             period_s=regime.period_s,
             method=self._settings.method,
             settings_id=self._ids[job.station.name],
-            source=Source(current_a=amperes, length_m=length_m, waveform=regime.waveform),
+            source=Source(
+                current_a=amperes,
+                length_m=length_m,
+                basis=regime.assumed.basis if regime.assumed else "measured",
+                waveform=regime.waveform,
+            ),
             channels=channels,
         )
 

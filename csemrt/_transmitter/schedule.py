@@ -10,10 +10,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
+from csemrt._engine.settings import BEFORE_ALL
 from csemrt._utc import NS
 from csemrt.waveforms import SwitchTable
-
-BEFORE_ALL = -(2**62)
 
 # Periods such as 4 s and 5.08 s share a boundary only every 508 s. Rather than wait longer than
 # this, the old table stops on its own boundary and the new one starts on its own.

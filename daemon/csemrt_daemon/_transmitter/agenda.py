@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from csemrt import CsemrtError
+from csemrt._engine.settings import BEFORE_ALL
 from csemrt._transmitter.limits import Limits
-from csemrt._transmitter.schedule import BEFORE_ALL, Setting, plan
+from csemrt._transmitter.schedule import Setting, plan
 from csemrt.waveforms import SwitchTable, switch_table
 from csemrt_daemon._transmitter.journal import Journal
 

@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from csemrt._transmitter.schedule import BEFORE_ALL, Setting
+from csemrt._engine.settings import BEFORE_ALL
+from csemrt._transmitter.schedule import Setting
 from csemrt.waveforms import switch_table
 
 Entry = dict[str, Any]

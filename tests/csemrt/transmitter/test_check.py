@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from csemrt._engine.settings import BEFORE_ALL
 from csemrt._transmitter.check import CurrentCheck, Tolerances
-from csemrt._transmitter.schedule import BEFORE_ALL, Setting
+from csemrt._transmitter.schedule import Setting
 from csemrt.waveforms import switch_table
 
 NS = 10**9
