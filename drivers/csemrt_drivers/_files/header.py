@@ -13,7 +13,7 @@ SPACES = " "
 _DELIMITERS = (";", ",", "\t", "|", SPACES)
 _BRACKETED = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 _SPACED_CELL = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?')
-_DATE_THEN_TIME = re.compile(r"(\d[-/.]\d+[-/.]\d+) +(?=\d\d?:\d\d)")
+_DATE_THEN_TIME = re.compile(r" (?=\d\d?:\d\d)(?<=\d )")
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,9 +31,13 @@ class Header:
 
     def split(self, line: str) -> list[str]:
         """Cut a row into cells."""
+        return split(self.join_stamps(line), self.delimiter)
+
+    def join_stamps(self, text: str) -> str:
+        """Where spaces part the cells, make one cell of a date and the time after it."""
         if self.delimiter == SPACES and "date" not in self.index:
-            line = _DATE_THEN_TIME.sub(r"\1T", line)
-        return split(line, self.delimiter)
+            return _DATE_THEN_TIME.sub("T", text)
+        return text
 
 
 def split(line: str, delimiter: str) -> list[str]:

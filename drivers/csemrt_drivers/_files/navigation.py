@@ -56,6 +56,8 @@ def read_fixes(recording: Recording) -> Iterator[Fix]:
     if not taken:
         held = f": its rows are of {', '.join(sorted(others)[:20])}" if others else ""
         raise recording.error(f"it has no position of {recording.station}{held}")
+    if others:
+        recording.note(f"left out the rows of other stations: {', '.join(sorted(others)[:20])}")
     if empty:
         recording.note(f"rows left out for lack of a position or a depth: {empty}")
 

@@ -9,6 +9,7 @@ _MISSING = frozenset({"", "-", "--", "na", "n/a", "#n/a", "null", "none"})
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _GROUP_SPACE = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 _NUMERAL = re.compile(r"[+-]?[\d.,]*\d[\d.,]*([eE][+-]?\d+)?")
+_ORDINARY = re.compile(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?")
 _OTHER = {".": ",", ",": "."}
 
 
@@ -44,6 +45,8 @@ def parse_number(cell: str, decimal: str | None = ".") -> float:
 
     ``decimal`` settles only what the cell leaves open, as ``1,234`` does; None leaves it open.
     """
+    if decimal == "." and _ORDINARY.fullmatch(cell):
+        return float(cell)
     if is_missing(cell):
         return math.nan
     text = _plain(cell)

@@ -28,6 +28,8 @@ def read_sample_table(recording: Recording) -> Iterator[Block]:
     """Yield the file's samples as doubles. An empty cell becomes NaN."""
     columns = {_TIME: TIME_TITLES, "date": ()} | dict.fromkeys(recording.channels, ())
     unnamed = [f"({i})" if name == SKIP else name for i, name in enumerate(recording.layout)]
+    if not unnamed and len(recording.channels) == 1:
+        unnamed = list(recording.channels)
     with open_table(
         recording.path,
         columns,
@@ -148,6 +150,10 @@ class _Reader:
             lines = text.replace(",", ".").splitlines()
         elif marks != {"."}:
             raise ValueError("the decimal mark is in doubt")
+        if header.delimiter == SPACES:
+            lines = header.join_stamps("\n".join(lines)).split("\n")
+        elif len(self.table.sample[0].cells) > len(header.titles):  # rows end in a delimiter
+            lines = [line.rstrip().removesuffix(header.delimiter) for line in lines]
         kinds = ["S1"] * len(header.titles)
         for name, place in header.index.items():
             kinds[place] = "f8" if name in self.channels else "S48"

@@ -26,6 +26,7 @@ _LONGEST_LINE = 1 << 20
 _COMMENTS = ("#", "%", "!", "//", "```")
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A")
 _VALUE = re.compile(r"(?i)[-+−]?([.,]?\d|#|(nan|inf|n/?a|null)$)")
+_THREE_PLACES = re.compile(r"[-+]?\d+([.,])\d{3}")
 # How the unit that ends a column's name may be spelt in the file.
 _UNITS = {
     "m": ("m", "metre", "metres", "meter", "meters"),
@@ -192,16 +193,22 @@ class Table:
 
     def _decimal_marks(self) -> dict[str, str | None]:
         """Each column's mark: as its own numbers show, or else the table's, or the delimiter."""
-        shown = {c: decimal_marks(row.text(c) for row in self.sample) for c in self.columns}
-        anywhere = set().union(*shown.values())
-        if not anywhere:
-            commas = any("," in row.text(c) for row in self.sample for c in self.columns)
-            if not commas:
-                anywhere = {"."}
-            elif self.header.delimiter == ";":
-                anywhere = {","}
+        cells = {column: [row.text(column) for row in self.sample] for column in self.columns}
+        shown = {column: decimal_marks(cells[column]) for column in self.columns}
+        anywhere = set().union(*shown.values()) or self._likely_marks(cells.values())
         marks = {column: own or anywhere for column, own in shown.items()}
         return {column: min(m) if len(m) == 1 else None for column, m in marks.items()}
+
+    def _likely_marks(self, columns: Iterable[list[str]]) -> set[str]:
+        """The mark of a table whose numbers are all like ``12`` or ``1,234``, if it is clear."""
+        marks = set()
+        for cells in columns:
+            own = {found[1] for cell in cells if (found := _THREE_PLACES.fullmatch(cell))}
+            whole = any(re.fullmatch(r"-?[1-9]\d{1,2}", cell) for cell in cells)
+            if own and whole and len(cells) > 3 and self.header.delimiter == ";":
+                return set()  # 987 beside 1.234 may well be counts
+            marks |= own
+        return set() if "," in marks and self.header.delimiter != ";" else marks or {"."}
 
 
 @contextmanager

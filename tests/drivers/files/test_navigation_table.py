@@ -23,7 +23,8 @@ def test_a_spreadsheets_table_gives_this_stations_fixes(tmp_path):
     )
     place = {"east_m": 500000.5, "north_m": 7800000, "depth_m": 950.25, "azimuth_deg": 90}
     assert fixes == [Fix(station="TX", t_ns=START_NS, **place)]
-    assert "lack of a position or a depth: 1" in notes[0]
+    assert "other stations: R1" in notes[0]
+    assert "lack of a position or a depth: 1" in notes[1]
 
 
 def test_latitude_and_longitude(tmp_path):

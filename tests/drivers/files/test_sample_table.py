@@ -147,6 +147,7 @@ def test_an_empty_cell_is_a_gap_in_one_channel(read):
         ("Ex,Ey\n1,2\n", {}, "no time column: give --start and --rate"),
         ("time,a,b\n1,2,3\n", {}, r"none of its columns \(a, b\).*--channels"),
         ("1,2\n3,4\n", {}, "no header.*--channels"),
+        ("Ex;Ey\n" + "987;1\n1.234;2\n" * 9, {"start_ns": 0, "rate_hz": 1}, "thousands mark"),
         ("time,Ex,Ey\n", {}, "no samples"),
         ("time,Ex\n0.0,1\n0.1,2\n", {}, "count from 0: give --start"),
         (table(), {"rate_hz": 100.0}, "step at 150 Hz, but --rate is 100"),
