@@ -1,12 +1,13 @@
 """What the transmitter is wanted to do: the survey file's schedule, and the operator's orders."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from csemrt import CsemrtError
 from csemrt._engine.settings import BEFORE_ALL
 from csemrt._transmitter.limits import Limits
-from csemrt._transmitter.schedule import Setting, plan
+from csemrt._transmitter.schedule import Setting, in_force, plan
+from csemrt._utc import iso
 from csemrt.waveforms import SwitchTable, switch_table
 from csemrt_daemon._transmitter.journal import Journal
 
@@ -77,3 +78,17 @@ class Agenda:
             return self.declared(journal)
         first = [s for s in self.schedule if s.from_ns == BEFORE_ALL]
         return first + journal.history
+
+
+def span(setting: Setting, until_ns: int, wanted: list[Setting]) -> list[Setting]:
+    """A setting, and the return at its end to whatever would have been running."""
+    if until_ns <= setting.from_ns:
+        raise CsemrtError(f"the span ends at {iso(until_ns)}, which is not after its start")
+    if within := [s for s in wanted if setting.from_ns < s.from_ns < until_ns]:
+        raise CsemrtError(
+            f"another change is scheduled within the span, at {iso(within[0].from_ns)}"
+        )
+    after = in_force(wanted, until_ns)
+    if after is None and setting.table is None:
+        raise CsemrtError("there is no waveform to return to: name one in [transmitter]")
+    return [setting, replace(after or Setting(0, None), from_ns=until_ns)]

@@ -195,7 +195,9 @@ class Conductor:
             self._lead_ns = max(round(self._pace.lead_s * NS), 2 * took_ns)
         report = await self._read()
         if list(report.pending) != [change for change in changes if change.from_ns > report.t_ns]:
-            self._withdraw = bool(report.pending) and not self._withdraw
+            self._stand_down("an upload read back differently")
+            self._withdraw = True
+            self._wake.set()
             self._journal.add("failed", command="upload", error="it read back differently")
             raise RefusedError("what was read back differs from what was uploaded")
         self._refusals = 0

@@ -1,0 +1,147 @@
+"""The operator's commands: each is checked, recorded, and only then carried out."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Annotated, Any, Literal
+
+import msgspec
+
+from csemrt import CsemrtError
+from csemrt._transmitter.schedule import Setting, in_force
+from csemrt._utc import NS, iso
+from csemrt_daemon._transmitter.agenda import Agenda, span
+from csemrt_daemon._transmitter.conductor import Conductor
+from csemrt_daemon._transmitter.journal import Entry, Journal, to_map
+
+_PATIENCE_S = 20.0  # for the transmitter's answer, before the operator is given one
+_Time = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
+_Seconds = Annotated[float, msgspec.Meta(ge=0, le=1e8)]
+
+
+class Request(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
+    command: Literal["status", "arm", "disarm", "set", "cancel", "off"]
+    waveform: str = ""
+    period_s: float | None = None
+    harmonics: list[int] | None = None
+    switch_time_s: float | None = None
+    at_ns: _Time | None = None
+    in_s: _Seconds = 0.0
+    until_ns: _Time | None = None
+    for_s: _Seconds | None = None
+
+
+class Desk:
+    """With no conductor, orders only declare what a transmitter that others run will do."""
+
+    def __init__(
+        self,
+        agenda: Agenda,
+        journal: Journal,
+        conductor: Conductor | None,
+        now_ns: Callable[[], int],
+    ) -> None:
+        self._agenda, self._journal, self._conductor = agenda, journal, conductor
+        self._now_ns = now_ns
+
+    def state(self) -> dict[str, Any]:
+        """What runs, what is uploaded, and what is planned after that, as `Setting`s."""
+        conductor, now_ns = self._conductor, self._now_ns()
+        if conductor is None:
+            history = self._agenda.declared(self._journal)
+            planned = [setting for setting in history if setting.from_ns > now_ns]
+            running, pending, link = in_force(history, now_ns), [], None
+        else:
+            running = in_force(self._journal.history, self._journal.running_ns)
+            pending, link = conductor.pending, "up" if conductor.linked else "down"
+            planned = [setting for setting in conductor.changes(now_ns) if setting not in pending]
+        return {
+            "t_ns": now_ns,
+            "link": link,
+            "armed": bool(conductor and conductor.armed),
+            "running": running,
+            "pending": pending,
+            "planned": planned,
+        }
+
+    async def obey(self, line: bytes, user: str) -> None:
+        """Return when the transmitter has had its chance to answer, or raise the reason why not."""
+        try:
+            request = msgspec.json.decode(line, type=Request)
+        except (msgspec.DecodeError, RecursionError) as error:
+            raise CsemrtError(f"the request cannot be read: {error}") from error
+        if request.command == "status":
+            return
+        keys = msgspec.to_builtins(request) | {"user": user}
+        try:
+            effects = self._check(request)
+        except CsemrtError as error:
+            self._journal.add("command", **keys, error=str(error))
+            raise
+        self._journal.add("command", **keys, **effects)
+        if self._conductor:
+            await self._carry_out(request.command, self._conductor)
+
+    def _check(self, request: Request) -> Entry:
+        """What the command does to the schedule."""
+        now_ns = self._now_ns()
+        if request.command == "set":
+            return {"settings": list(map(to_map, self._orders(request, now_ns)))}
+        if request.command == "cancel":
+            return {"cancelled": self._to_cancel(request.at_ns, now_ns)}
+        if self._conductor is None:
+            raise CsemrtError("nothing was sent: the survey file has no [transmitter.driver]")
+        if request.command == "off":
+            return {"settings": [to_map(Setting(now_ns, None))]}
+        if request.command == "arm":
+            self._check_arming(self._conductor, now_ns)
+        return {}
+
+    def _check_arming(self, conductor: Conductor, now_ns: int) -> None:
+        if not conductor.linked:
+            why = conductor.faults.get("link_lost", "the transmitter has not answered yet")
+            raise CsemrtError(f"not armed: {why}")
+        if self._journal.off_owed:
+            raise CsemrtError("not armed: the transmitter has not confirmed the last off")
+        # The limits may have been tightened since an order was given.
+        for setting in conductor.changes(now_ns):
+            if setting.table and self._agenda.limits:
+                self._agenda.limits.admit(setting.table)
+
+    def _orders(self, request: Request, now_ns: int) -> list[Setting]:
+        from_ns = now_ns + round(request.in_s * NS) if request.at_ns is None else request.at_ns
+        if self._conductor and from_ns < now_ns:
+            raise CsemrtError(f"{iso(from_ns)} is past: it is {iso(now_ns // NS * NS)}")
+        order = self._agenda.setting(
+            from_ns, request.waveform, request.period_s, request.harmonics, request.switch_time_s
+        )
+        until_ns = request.until_ns
+        if request.for_s is not None:
+            until_ns = from_ns + round(request.for_s * NS)
+        if until_ns is None:
+            return [order]
+        return span(order, until_ns, self._agenda.wanted(self._journal))
+
+    def _to_cancel(self, at_ns: int | None, now_ns: int) -> list[int]:
+        coming = sorted({s.from_ns for s in self._journal.orders if s.from_ns > now_ns})
+        chosen = [t_ns for t_ns in coming if at_ns is None or t_ns // NS == at_ns // NS]
+        if not chosen:
+            times = ", ".join(iso(t_ns // NS * NS) for t_ns in coming) or "none"
+            raise CsemrtError(f"no such order is waiting (waiting: {times})")
+        return chosen
+
+    async def _carry_out(self, command: str, conductor: Conductor) -> None:
+        if command == "off":
+            conductor.interrupt()
+        elif command == "arm":
+            conductor.arm()
+        elif command == "disarm":
+            conductor.disarm()
+        with suppress(TimeoutError):
+            await asyncio.wait_for(conductor.caught_up(), _PATIENCE_S)
+        if command == "off" and self._journal.off_owed:
+            why = "; ".join(conductor.faults.values()) or "no answer yet"
+            raise CsemrtError(
+                f"OFF IS NOT CONFIRMED: use the transmitter's own stop. The daemon keeps sending "
+                f"off ({why})"
+            )
