@@ -12,9 +12,11 @@ from csemrt._version import __version__
 
 if TYPE_CHECKING:
     from csemrt._records import Block, ChannelStack, Cleaned, Fix, Noise, Pose, Source, Stack
+    from csemrt._timedomain.records import ChannelResponse, TimeResponse
 
 __all__ = [
     "Block",
+    "ChannelResponse",
     "ChannelStack",
     "Cleaned",
     "CsemrtError",
@@ -23,6 +25,7 @@ __all__ = [
     "Pose",
     "Source",
     "Stack",
+    "TimeResponse",
     "__version__",
 ]
 
@@ -30,6 +33,8 @@ if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         # The records need NumPy, which `csemrt --help` should not wait for.
+        if name.endswith("Response") and name in __all__:
+            return getattr(import_module("csemrt._timedomain.records"), name)
         if name in __all__:
             return getattr(import_module("csemrt._records"), name)
         raise AttributeError(f"module 'csemrt' has no attribute {name!r}")

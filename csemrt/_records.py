@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from csemrt._arrays import Complex, Real
+from csemrt._timedomain.records import TimeResponse
 from csemrt._utc import NS
 from csemrt._version import __version__
 
@@ -140,6 +141,7 @@ class Stack:
     ``offset_m`` is the horizontal distance to the antenna's centre at mid-stack, negative when
     the receiver lies ahead of it. ``pose`` is the receiver's own, ``line`` the tow line's name,
     and ``rotated`` holds inline and crossline components. ``flags`` concern the whole stack.
+    ``response`` is there if the survey asks for the time domain.
     """
 
     station: str
@@ -158,6 +160,7 @@ class Stack:
     line: str | None = None
     rotated: Mapping[str, ChannelStack] = field(default_factory=dict)
     flags: tuple[str, ...] = ()
+    response: TimeResponse | None = None
 
     @property
     def centre_ns(self) -> int:

@@ -13,6 +13,7 @@ from csemrt._engine.stacker import Stacker, StackJob, context
 from csemrt._engine.stream import Stream
 from csemrt._records import Block, Stack
 from csemrt._signal.windows import Layout
+from csemrt._timedomain.responder import harmonic_count
 from csemrt._utc import NS
 
 _LIVE_BUFFER_NS = 24 * NS
@@ -44,7 +45,9 @@ class RegimeEngine:
     def __init__(self, settings: Settings, regime: Regime, live: bool) -> None:
         self.grid = grid = Grid(regime, settings.stack_ns, settings.tapered)
         self._live = live
-        self._layout = Layout(regime.harmonics)
+        self._layout = Layout(
+            regime.harmonics, harmonic_count(regime.period_s, settings.bandwidth_hz)
+        )
         buffer_ns = _LIVE_BUFFER_NS if live else _BATCH_BUFFER_PERIODS * grid.period_ns
 
         def stream(station: Station) -> Stream:

@@ -113,6 +113,8 @@ class Settings:
     regimes: tuple[Regime, ...]
     stack_ns: int = 60 * NS
     method: Method = "robust"
+    bandwidth_hz: float | None = None
+    """Of step and impulse responses, if they are wanted. They need tapered windows."""
 
     @property
     def tapered(self) -> bool:
@@ -128,4 +130,5 @@ class Settings:
         text = repr(
             (self.transmitter, regime.assumed, receiver, waveform, self.stack_ns, self.method)
         )
+        text += repr(self.bandwidth_hz) if self.bandwidth_hz else ""
         return hashlib.sha256(text.encode()).hexdigest()[:12]

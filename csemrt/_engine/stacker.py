@@ -22,6 +22,7 @@ from csemrt._signal.noise import noise_density
 from csemrt._signal.robust import robust_stack
 from csemrt._signal.transients import CONTEXT_WINDOWS
 from csemrt._signal.windows import Layout, State, Windows
+from csemrt._timedomain.responder import with_response
 
 _BATCH_WINDOWS = 10_000  # rows × windows
 _FEWEST_WINDOWS = 3
@@ -134,9 +135,10 @@ class Stacker:
         wanted = len(self._freqs_hz)
         known = (used >= min(_FEWEST_WINDOWS, count))[:, None] & ~current.weak & ~beyond[:, :wanted]
         length_m = self._settings.transmitter.length_m
-        scale = np.where(
-            known, 1 / (batch.response[:, :wanted] * length_m), complex(np.nan, np.nan)
-        )
+        with np.errstate(invalid="ignore"):  # a calibration is NaN beyond its table
+            scale = np.where(
+                known, 1 / (batch.response[:, :wanted] * length_m), complex(np.nan, np.nan)
+            )
         tf, var, dof = estimate.tf * scale, estimate.var * np.abs(scale) ** 2, estimate.dof * known
         flags = verdicts.flags(windows, current, estimate, beyond[:, :wanted])
         rejected = verdicts.rejections(windows, current, estimate)
@@ -164,7 +166,24 @@ class Stacker:
                 )
                 for row, channel in enumerate(job.station.channels, rows.start)
             }
-            yield self._record(job, amperes[rows.start], channels)
+            stack = self._record(job, amperes[rows.start], channels)
+            if with_noise and self._layout.dense:
+                stack = self._with_response(stack, job, windows.features[rows])
+            yield stack
+
+    def _with_response(self, stack: Stack, job: StackJob, features: Real) -> Stack:
+        if not isinstance(self._current, History):
+            return stack  # there is no measured current to deconvolve
+        current = np.empty((1, *features.shape[1:]))
+        self._current.read(job.interval.first, current)
+        return with_response(
+            stack,
+            job.station.channels,
+            Windows(self._layout, features),
+            Windows(self._layout, current),
+            self._settings.transmitter.stream.channels[0].gain,
+            self._settings.bandwidth_hz or 0.0,
+        )
 
     def _record(self, job: StackJob, amperes: Complex, channels: dict[str, ChannelStack]) -> Stack:
         regime = self._grid.regime

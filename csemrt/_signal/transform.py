@@ -8,6 +8,7 @@ import numpy as np
 from csemrt._arrays import Mask, Real
 from csemrt._signal import kernels
 from csemrt._signal.windows import Layout, State
+from csemrt._timedomain.spectra import window_spectrum
 
 _DELAY_STEPS = 8  # a taper is placed to an eighth of a sample; the phase is exact regardless
 _LAGRANGE_TAPS = np.arange(-2, 4)
@@ -91,6 +92,10 @@ def transform(
     for re, im in (at["re"], at["im"]), (at["ramp_re"], at["ramp_im"]):
         value = (features[:, re] + 1j * features[:, im]) * turn[:, : re.stop - re.start]
         features[:, re], features[:, im] = value.real, value.imag
+    if layout.dense:
+        dense = window_spectrum(samples, cut.samples_per_period, cut.delay, layout.dense)
+        dense *= np.exp(-2j * np.pi * late_periods[:, None] * np.arange(1, layout.dense + 1))
+        features[:, at["dense_re"]], features[:, at["dense_im"]] = dense.real, dense.imag
     features[:, at["swing"].start] = high - low
     features[:, at["samples_per_period"]] = cut.samples_per_period
     features[:, at["state"].start] = state

@@ -28,9 +28,13 @@ class State(IntEnum):
 
 @dataclass(frozen=True)
 class Layout:
-    """The order of a window's features. All are real, so that a window is one vector."""
+    """The order of a window's features. All are real, so that a window is one vector.
+
+    ``dense`` is how many harmonics are kept, one and all, for the time domain.
+    """
 
     harmonics: tuple[int, ...]
+    dense: int = 0
 
     @cached_property
     def fitted(self) -> tuple[int, ...]:
@@ -50,6 +54,8 @@ class Layout:
             "ramp_im": len(self.harmonics),
             "bumps": 2 * BUMPS_PER_CELL,
             "mismatch": 2,
+            "dense_re": self.dense,
+            "dense_im": self.dense,
             "swing": 1,
             "piled": 1,
             "samples_per_period": 1,
@@ -86,6 +92,11 @@ class Windows:
     def coefficients(self, count: int | None = None) -> Complex:
         """[row, column, window], for the first ``count`` of the layout's columns."""
         return self._part("re")[:, :count] + 1j * self._part("im")[:, :count]
+
+    @property
+    def spectrum(self) -> Complex:
+        """[row, harmonic, window]: the layout's ``dense`` harmonics, from the first."""
+        return self._part("dense_re") + 1j * self._part("dense_im")
 
     @property
     def ramps(self) -> Complex:

@@ -1,0 +1,117 @@
+"""Adds the time-domain responses to a stack, from the windows that the stack itself used."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from csemrt._arrays import Complex, Index
+from csemrt._engine.settings import Channel
+from csemrt._records import ChannelStack, Stack
+from csemrt._signal.windows import State, Windows
+from csemrt._timedomain.records import ChannelResponse, TimeResponse
+from csemrt._timedomain.spectra import stack_spectra
+from csemrt._timedomain.synthesis import Synthesis
+from csemrt._timedomain.wiener import wiener
+
+SOURCE_MOVED = "source_moved"
+FEWEST_HARMONICS, MOST_HARMONICS = 16, 2048
+
+_USABLE_BAND = 0.4  # of the sample rate: anti-alias filters take the rest
+# Judgements. A real square wave has even harmonics of a few parts in a thousand. A change of 5 %
+# is what towing 25 m does at an offset of 1500 m.
+_EVEN_SHARE = 0.05
+_MOST_CHANGE, _SIGNIFICANT = 0.05, 5.0
+_MOST_MISSING = 0.01
+# These concern the few harmonics of the frequency domain, not the response.
+_NOT_INHERITED = {"weak_harmonic", "above_nyquist", "poor_fit"}
+
+
+def harmonic_count(period_s: float, bandwidth_hz: float | None) -> int:
+    """How many harmonics each window must keep: none if too few would make a response."""
+    count = min(math.ceil(period_s * (bandwidth_hz or 0)), MOST_HARMONICS)
+    return count if count >= FEWEST_HARMONICS else 0
+
+
+def with_response(
+    stack: Stack,
+    channels: Sequence[Channel],
+    field: Windows,
+    current: Windows,
+    current_gain: float,
+    bandwidth_hz: float,
+) -> Stack:
+    """``field`` has a row for each channel, and ``current`` one: the stack's own windows."""
+    used = [_used(stack.channels[channel.name], field) for channel in channels]
+    amperes = current.spectrum[0].T * current_gain
+    cycles = min(_usable_cycles(field), _usable_cycles(current), amperes.shape[1])
+    synthesis = Synthesis(
+        stack.period_s,
+        min(bandwidth_hz, cycles / stack.period_s),
+        _odd_only(amperes[np.unique(np.concatenate(used)), :cycles]),
+    )
+    columns = synthesis.harmonics - 1
+    moment = amperes[:, columns] * stack.source.length_m
+    responses = {}
+    for channel, spectrum, windows in zip(channels, field.spectrum, used, strict=True):
+        gain = np.full(len(columns), channel.gain, np.complex128)
+        if channel.calibration:
+            with np.errstate(invalid="ignore"):  # NaN beyond its table
+                gain /= channel.calibration.at(synthesis.freqs_hz)
+        responses[channel.name] = _respond(
+            synthesis,
+            spectrum[columns].T[windows] * gain,
+            moment[windows],
+            windows,
+            stack.channels[channel.name],
+        )
+    response = TimeResponse(
+        period_s=synthesis.period_s,
+        bandwidth_hz=synthesis.bandwidth_hz,
+        odd_only=synthesis.odd_only,
+        channels=responses,
+    )
+    return replace(stack, response=response)
+
+
+def _used(stacked: ChannelStack, field: Windows) -> Index:
+    rejected = [window for windows in stacked.rejected.values() for window in windows]
+    return np.setdiff1d(np.arange(field.state.shape[1]), rejected)
+
+
+def _usable_cycles(windows: Windows) -> int:
+    """The harmonic at which the band must end, for the lowest sample rate in the stack."""
+    rates = windows.samples_per_period[windows.state == State.GOOD]
+    return max(round(_USABLE_BAND * rates.min()), 2) if rates.size else MOST_HARMONICS
+
+
+def _odd_only(amperes: Complex) -> bool:
+    power = np.abs(amperes) ** 2
+    return bool(power[:, 1::2].sum() < _EVEN_SHARE**2 * power[:, ::2].sum())
+
+
+def _respond(
+    synthesis: Synthesis, field: Complex, moment: Complex, windows: Index, origin: ChannelStack
+) -> ChannelResponse:
+    flags = [flag for flag in origin.flags if flag not in _NOT_INHERITED]
+    stacked = stack_spectra(field, moment, synthesis.harmonics, windows)
+    gain, var = wiener(stacked, synthesis.harmonics)
+    known = np.isfinite(stacked.tf)
+    share = synthesis.taper / synthesis.harmonics  # of the step, for a flat spectrum
+    if len(windows) and share[~known].sum() > _MOST_MISSING * share.sum():
+        flags.append("band_incomplete")
+    if abs(stacked.change) > max(_MOST_CHANGE, _SIGNIFICANT * stacked.change_sigma):
+        flags.append(SOURCE_MOVED)
+    tf = np.where(known, gain * stacked.tf, 0) if known.any() else stacked.tf
+    return ChannelResponse(
+        step=synthesis.step(tf),
+        step_sigma=np.sqrt(synthesis.step_var(var)),
+        impulse=synthesis.impulse(tf),
+        impulse_sigma=np.sqrt(synthesis.impulse_var(var)),
+        gain=gain,
+        units=origin.units,
+        windows=len(windows),
+        outliers=origin.outliers,
+        flags=tuple(flags),
+    )
