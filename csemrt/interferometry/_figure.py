@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 _DECADES = 4
 _WORST_PERCENT = 10
+# Heights in inches. Matplotlib's own layout would take longer than the whole retrieval.
+_TOP, _ROW, _BOTTOM = 0.8, 3.6, 0.8
 
 
 def draw(responses: Sequence[Response], layers: Layers | None = None) -> "Figure":
@@ -25,9 +27,8 @@ def draw(responses: Sequence[Response], layers: Layers | None = None) -> "Figure
     The error is against ``layers``, band-limited alike. Without them it is the departure from
     the response's own mean over azimuth, which is zero for any layered earth.
     """
-    figure: Figure = import_extra("matplotlib.figure", "plot").Figure(
-        figsize=(16, 1.2 + 3.3 * len(responses)), layout="constrained"
-    )
+    size = 16, _TOP + _ROW * len(responses) + _BOTTOM
+    figure: Figure = import_extra("matplotlib.figure", "plot").Figure(figsize=size)
     left, right = figure.subfigures(1, 2, squeeze=False)[0]
     spectra, spaces = [], []
     for response in responses:
@@ -46,8 +47,9 @@ def draw(responses: Sequence[Response], layers: Layers | None = None) -> "Figure
         for axes in row:
             axes.plot(edge.real, edge.imag, color="0.6", linestyle="--", linewidth=1)
     frequency = f"{responses[0].freq_hz:g} Hz"
-    left.suptitle(f"Wavenumber domain, {frequency} (dashed: {TRUSTED} of Nyquist)")
-    right.suptitle(f"Space domain, {frequency}, tapered")
+    y = 1 - 0.15 / size[1]
+    left.suptitle(f"Wavenumber domain, {frequency} (dashed: {TRUSTED} of Nyquist)", y=y)
+    right.suptitle(f"Space domain, {frequency}, tapered", y=y)
     return figure
 
 
@@ -77,7 +79,9 @@ def _draw_domain(
     """Draw two columns from each panel's axes, retrieved values and expected values."""
     from matplotlib.colors import LogNorm, Normalize
 
+    inch = 1 / (_TOP + _ROW * len(panels) + _BOTTOM)
     rows = figure.subplots(len(panels), 2, squeeze=False)
+    figure.subplots_adjust(0.1, (_BOTTOM + 0.7) * inch, 0.98, 1 - _TOP * inch, 0.25, 0.3)
     # The rim of a spectrum is artefact, and must not set the scale.
     first = np.abs(panels[0][2])
     middle = first[tuple(slice(n // 4, n - n // 4) for n in first.shape)]
@@ -90,7 +94,7 @@ def _draw_domain(
         ):
             axes.imshow(image.T, colours, norm, origin="lower", extent=(*_edges(x), *_edges(y)))
             axes.set(title=title, xlabel=axis_label.format("x"), ylabel=axis_label.format("y"))
-    for column, label in zip(rows.T, (value_label, f"{error_label} (%)"), strict=True):
-        shown = column[0].images[0]
-        figure.colorbar(shown, ax=list(column), label=label, location="bottom", pad=0.02)
+    for axes, label in zip(rows[-1], (value_label, f"{error_label} (%)"), strict=True):
+        bar = axes.inset_axes((0, -0.28, 1, 0.05))
+        figure.colorbar(axes.images[0], bar, label=label, orientation="horizontal")
     return [list(row) for row in rows]
