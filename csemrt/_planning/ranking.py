@@ -12,29 +12,13 @@ from csemrt._planning.forward import dense_transfer_function
 from csemrt._planning.model import Model
 from csemrt._planning.noise import total_error
 from csemrt._planning.reach import Acquisition
+from csemrt._transmitter.limits import Limits
 from csemrt.waveforms import SwitchTable, search, switch_table
+from csemrt.waveforms._builtin import USUAL_CLOCK_HZ
 
 _HARMONICS = np.arange(1, 65)
 _NAMED = ("square", "D", "cox", "prbs4", "prbs5", "prbs7")
 _WEAKEST = 0.02  # of the peak current: a weaker harmonic is not worth processing
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Limits:
-    """What the transmitter can send. ``max_mean`` is a fraction of the peak current."""
-
-    clock_hz: float = 400.0
-    min_time_s: float = 0.04
-    max_mean: float = 0.0
-    off_state: bool = True
-    gap_s: float = 0.0
-
-    def allow(self, table: SwitchTable) -> bool:
-        return (
-            table.shortest_s >= self.min_time_s - 1e-12
-            and abs(table.mean) <= self.max_mean + 1e-12
-            and (self.off_state or table.duty == 1)
-        )
 
 
 @dataclass(frozen=True, slots=True, eq=False, kw_only=True)
@@ -112,10 +96,9 @@ def rank(
 
 def _named(period_s: float, limits: Limits) -> Iterator[SwitchTable]:
     for name in _NAMED:
-        with suppress(CsemrtError):  # it does not fit the clock at this period
-            table = switch_table(name, period_s, clock_hz=limits.clock_hz, gap_s=limits.gap_s)
-            if limits.allow(table):
-                yield table
+        with suppress(CsemrtError):  # it does not fit the clock or the limits at this period
+            clock_hz, gap_s = limits.clock_hz or USUAL_CLOCK_HZ, limits.min_switch_time_s
+            yield limits.admit(switch_table(name, period_s, clock_hz=clock_hz, gap_s=gap_s))
 
 
 def _designed(
@@ -130,10 +113,9 @@ def _designed(
             table = search(
                 period_s,
                 weights,
-                clock_hz=limits.clock_hz,
+                clock_hz=limits.clock_hz or USUAL_CLOCK_HZ,
                 min_time_s=limits.min_time_s,
-                gap_s=limits.gap_s,
+                gap_s=limits.min_switch_time_s,
                 method="dynamic",
             ).table
-            if limits.allow(table):
-                yield table
+            yield limits.admit(table)

@@ -14,8 +14,8 @@ from csemrt._arrays import Real
 from csemrt._errors import import_extra
 from csemrt._planning.model import CANONICAL, Model
 from csemrt._planning.noise import NoiseSpectrum, preset_noise
-from csemrt._planning.ranking import Limits
 from csemrt._planning.reach import FARTHEST_M, Acquisition
+from csemrt._transmitter.limits import Limits
 from csemrt.waveforms import SwitchTable, switch_table
 from csemrt_drivers._files.text import read_text
 
@@ -113,7 +113,7 @@ class Setting:
     stack_s: float = 60.0
     measured: NoiseSpectrum | None = None
     table: SwitchTable = field(default_factory=lambda: switch_table("D", 4.0))
-    limits: Limits = field(default_factory=Limits)
+    limits: Limits = field(default_factory=lambda: Limits(min_time_s=0.04))
 
     def acquisition(self, relative_error: float) -> Acquisition:
         return Acquisition(

@@ -4,8 +4,9 @@ from typing import Any
 
 from csemrt._arrays import Real
 from csemrt._planning.model import Model
-from csemrt._planning.ranking import Candidate, Limits, rank
+from csemrt._planning.ranking import Candidate, rank
 from csemrt._planning.reach import Acquisition
+from csemrt._transmitter.limits import Limits
 from csemrt_daemon._cli.output import print_json, print_table
 from csemrt_daemon._planning.inputs import Canvas
 

@@ -5,8 +5,9 @@ from scipy.optimize import brentq
 from csemrt import CsemrtError, Noise
 from csemrt._planning.model import CANONICAL, Antenna, Layer, Model, Receiver, Sea
 from csemrt._planning.noise import NoiseSpectrum, measured_noise, preset_noise
-from csemrt._planning.ranking import Limits, rank
+from csemrt._planning.ranking import rank
 from csemrt._planning.reach import Acquisition, extent, reach, strongest_harmonics
+from csemrt._transmitter.limits import Limits
 from csemrt.waveforms import switch_table
 
 FREQS_HZ = np.geomspace(0.01, 100, 401)
@@ -76,5 +77,6 @@ def test_the_ranking_keeps_to_the_transmitters_limits():
 
     assert all(table.mean == 0 and table.shortest_s >= 0.5 for table in tables(min_time_s=0.5))
     assert "prbs5" in [table.name for table in tables(max_mean=0.05)]
+    assert all(table.gap_s >= 0.05 for table in tables(min_switch_time_s=0.05))
     with pytest.raises(CsemrtError, match="no waveform"):
         tables(min_time_s=4)
