@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests.rig.broker import Broker
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
 
@@ -17,6 +19,12 @@ def field_data():
     if not folder:
         pytest.skip("set CSEMRT_FIELD_DATA to the folder of real recordings (docs/development.md)")
     return Path(folder)
+
+
+@pytest.fixture
+def broker(tmp_path_factory):
+    with Broker(tmp_path_factory.mktemp("broker")) as running:
+        yield running
 
 
 def pytest_sessionfinish(session):

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from csemrt._engine.regime import Output, RegimeEngine, Span
 from csemrt._engine.settings import Settings
 from csemrt._records import Block, Stack
+from csemrt._signal.transients import CONTEXT_WINDOWS
 
 FEWEST_SAMPLES_PER_PERIOD = 4
 MOST_SAMPLES_PER_PERIOD = 250_000
@@ -64,6 +65,12 @@ class Engine:
     def owed(self) -> list[Span]:
         """The stacks that have windows but have not been given out, or are stale."""
         return [span for regime in self._regimes for span in regime.owed()]
+
+
+def reach_ns(settings: Settings) -> tuple[int, int]:
+    """How far before and after its start the samples lie that a stack depends on."""
+    period_ns = round(max(regime.period_ns for regime in settings.regimes))
+    return (CONTEXT_WINDOWS + 2) * period_ns, settings.stack_ns + 2 * period_ns
 
 
 def stack_all(settings: Settings, blocks: Iterable[Block]) -> Iterator[Stack]:

@@ -1,0 +1,1 @@
+"""The messages, as bytes and as records. No socket is opened here."""

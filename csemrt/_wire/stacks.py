@@ -1,0 +1,131 @@
+"""A stack as the map that is published and stored."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from csemrt._arrays import Complex
+from csemrt._records import ChannelStack, Cleaned, Noise, Pose, Source, Stack
+
+Message = dict[str, Any]
+_POSE_KEYS = tuple(field.name for field in fields(Pose))
+
+
+def stack_to_message(stack: Stack) -> Message:
+    source = stack.source
+    return {
+        "station": stack.station,
+        "start_ns": stack.start_ns,
+        "end_ns": stack.end_ns,
+        "revision": stack.revision,
+        "freqs_hz": stack.freqs_hz.tolist(),
+        "period_s": stack.period_s,
+        "method": stack.method,
+        "settings_id": stack.settings_id,
+        "version": stack.version,
+        "source": {
+            "current_re": source.current_a.real.tolist(),
+            "current_im": source.current_a.imag.tolist(),
+            "measured": source.measured,
+            "basis": source.basis,
+            "waveform": source.waveform,
+            "length_m": source.length_m,
+            "pose": _pose_to_message(source.pose),
+        },
+        "offset_m": stack.offset_m,
+        "pose": _pose_to_message(stack.pose),
+        "line": stack.line,
+        "flags": stack.flags,
+        "channels": {name: _channel_to_message(c) for name, c in stack.channels.items()},
+        "rotated": {name: _channel_to_message(c) for name, c in stack.rotated.items()},
+    }
+
+
+def _pose_to_message(pose: Pose | None) -> Message | None:
+    return {key: getattr(pose, key) for key in _POSE_KEYS} if pose else None
+
+
+def _channel_to_message(channel: ChannelStack) -> Message:
+    noise, cleaned = channel.noise, channel.cleaned
+    return {
+        "re": channel.tf.real.tolist(),
+        "im": channel.tf.imag.tolist(),
+        "var": channel.var.tolist(),
+        "units": channel.units,
+        "windows": channel.windows,
+        "dof": channel.dof.tolist(),
+        "outliers": channel.outliers,
+        "flags": channel.flags,
+        "rejected": channel.rejected,
+        "noise": noise
+        and {"freqs_hz": noise.freqs_hz.tolist(), "asd": noise.asd.tolist(), "units": noise.units},
+        "cleaned": cleaned
+        and {
+            "re": cleaned.tf.real.tolist(),
+            "im": cleaned.tf.imag.tolist(),
+            "var": cleaned.var.tolist(),
+            "references": cleaned.references,
+        },
+    }
+
+
+def stack_from_message(message: Mapping[str, Any]) -> Stack:
+    source = message["source"]
+    return Stack(
+        station=message["station"],
+        start_ns=message["start_ns"],
+        end_ns=message["end_ns"],
+        revision=message["revision"],
+        freqs_hz=np.array(message["freqs_hz"]),
+        period_s=message["period_s"],
+        method=message["method"],
+        settings_id=message["settings_id"],
+        version=message["version"],
+        source=Source(
+            current_a=_complex(source["current_re"], source["current_im"]),
+            length_m=source["length_m"],
+            basis=source["basis"],
+            waveform=source["waveform"],
+            pose=_pose_from_message(source["pose"]),
+        ),
+        offset_m=message["offset_m"],
+        pose=_pose_from_message(message["pose"]),
+        line=message["line"],
+        flags=tuple(message["flags"]),
+        channels={name: _channel_from_message(c) for name, c in message["channels"].items()},
+        rotated={name: _channel_from_message(c) for name, c in message["rotated"].items()},
+    )
+
+
+def _complex(re: list[float], im: list[float]) -> Complex:
+    return np.array(list(map(complex, re, im)), np.complex128)
+
+
+def _pose_from_message(message: Mapping[str, Any] | None) -> Pose | None:
+    return Pose(**{key: message[key] for key in _POSE_KEYS}) if message else None
+
+
+def _channel_from_message(message: Mapping[str, Any]) -> ChannelStack:
+    noise, cleaned = message["noise"], message["cleaned"]
+    return ChannelStack(
+        tf=_complex(message["re"], message["im"]),
+        var=np.array(message["var"]),
+        units=message["units"],
+        windows=message["windows"],
+        dof=np.array(message["dof"]),
+        outliers=tuple(message["outliers"]),
+        flags=tuple(message["flags"]),
+        rejected={reason: tuple(windows) for reason, windows in message["rejected"].items()},
+        noise=noise
+        and Noise(
+            freqs_hz=np.array(noise["freqs_hz"]), asd=np.array(noise["asd"]), units=noise["units"]
+        ),
+        cleaned=cleaned
+        and Cleaned(
+            tf=_complex(cleaned["re"], cleaned["im"]),
+            var=np.array(cleaned["var"]),
+            references=tuple(cleaned["references"]),
+        ),
+    )

@@ -1,0 +1,47 @@
+"""``csemrt init``, ``check`` and ``run``."""
+
+from importlib.resources import files
+
+import typer
+
+from csemrt import CsemrtError
+from csemrt_daemon._cli.output import SurveyFile
+
+
+def register(app: typer.Typer) -> None:
+    for verb in init, check, run:
+        app.command()(verb)
+
+
+def init(survey: SurveyFile) -> None:
+    """Write a commented survey file to start from."""
+    text = files("csemrt_daemon._survey").joinpath("template.toml").read_text("utf-8")
+    survey.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with survey.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        raise CsemrtError(f"{survey} exists already: choose another name, or remove it") from None
+    print(f"Wrote {survey}. Edit it, then run: csemrt check {survey}")
+
+
+def check(survey: SurveyFile) -> None:
+    """Check a survey file, and the files that it names."""
+    from csemrt_daemon._survey.load import load_setup
+
+    settings = load_setup(survey).settings
+    channels = sum(len(receiver.channels) for receiver in settings.receivers)
+    print(f"{survey} is good. Receivers: {len(settings.receivers)}. Channels: {channels}.")
+
+
+def run(survey: SurveyFile) -> None:
+    """Run the daemon, until SIGTERM or Ctrl-C."""
+    import asyncio
+
+    from csemrt_daemon._service.logs import configure_logs
+    from csemrt_daemon._service.service import run_service
+    from csemrt_daemon._survey.load import load_setup
+
+    setup = load_setup(survey)
+    configure_logs()
+    asyncio.run(run_service(setup))

@@ -1,0 +1,80 @@
+"""Compute stacks again from the raw store: for late samples, and for ``csemrt process``."""
+
+import heapq
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
+
+from csemrt._engine.engine import reach_ns, stack_all
+from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL, Settings, Station
+from csemrt._records import Block, Stack
+from csemrt._wire.stacks import stack_to_message
+from csemrt_daemon._store.reader import Store
+from csemrt_daemon._store.results import Result, ResultsWriter, StackRow
+from csemrt_daemon._store.revisions import revised
+from csemrt_daemon._survey.load import Setup
+
+_STACKS_AT_ONCE = 500
+
+
+def current_settings(setup: Setup, store: Store) -> Settings:
+    """The engine's settings: those of the survey file, and whatever the store adds to them."""
+    return setup.settings
+
+
+def recompute(
+    setup: Setup,
+    store: Store,
+    stations: Collection[str],
+    start_ns: int = BEFORE_ALL,
+    end_ns: int = AFTER_ALL,
+) -> Iterator[Stack]:
+    """These receivers' stacks that start within a span, as the stored samples now give them."""
+    settings = current_settings(setup, store)
+    settings = replace(settings, receivers=tuple(settings.by_name[name] for name in stations))
+    before_ns, after_ns = reach_ns(settings)
+    streams = {s.name: s for s in (settings.transmitter.stream, *settings.receivers)}
+    merged = heapq.merge(
+        *(_dated(store, s, start_ns - before_ns, end_ns + after_ns) for s in streams.values()),
+        key=lambda dated: dated[0],
+    )
+    for stack in stack_all(settings, (block for _, block in merged)):
+        if start_ns <= stack.start_ns < end_ns:
+            yield stack
+
+
+def _dated(
+    store: Store, station: Station, start_ns: int, end_ns: int
+) -> Iterator[tuple[int, Block]]:
+    """A station's blocks in a span of true time, each after its true time."""
+    clock = station.clock
+    span = (min(max(clock.instrument_ns(t), BEFORE_ALL), AFTER_ALL) for t in (start_ns, end_ns))
+    for block in store.blocks(station.name, *span):
+        yield clock.true_ns(block.t0_ns), block
+
+
+def reprocess(
+    setup: Setup, stations: Collection[str], advance: Callable[[float], None]
+) -> tuple[int, int]:
+    """Bring these receivers' stored stacks up to date. Returns how many there are, and changed.
+
+    ``advance`` is told the seconds that each stack covers.
+    """
+    total = changed = 0
+    writer = ResultsWriter(setup.data_dir)
+    results: list[Result] = []
+    try:
+        with Store(setup.data_dir) as store:
+            for stack in recompute(setup, store, stations):
+                old = store.stack_message(stack.station, stack.start_ns)
+                if message := revised(stack_to_message(stack), old):
+                    results.append(StackRow(message))
+                    changed += 1
+                total += 1
+                advance((stack.end_ns - stack.start_ns) / 1e9)
+                if len(results) >= _STACKS_AT_ONCE:
+                    writer.write(results)
+                    results = []
+        writer.write(results)
+    finally:
+        writer.close()
+    return total, changed

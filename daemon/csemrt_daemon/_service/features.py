@@ -1,0 +1,11 @@
+"""The features that a survey file asks for, in the order in which they see each stack."""
+
+from csemrt_daemon._service.feature import Context, Feature
+from csemrt_daemon._service.intake import Intake
+from csemrt_daemon._service.pipeline import Pipeline
+from csemrt_daemon._service.quality import Quality
+
+
+def features_for(context: Context, pipeline: Pipeline, intake: Intake) -> list[Feature]:
+    features: list[Feature] = [Quality(context)]
+    return features

@@ -1,0 +1,109 @@
+"""Decode what the inputs deliver; send it to the store and the engine; acknowledge it."""
+
+import asyncio
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from csemrt._engine.timeline import Timeline
+from csemrt._errors import CsemrtError
+from csemrt._records import Block, Fix
+from csemrt._wire.inbound import decode
+from csemrt_daemon._service.feature import Context
+from csemrt_daemon._service.logs import Throttle, log
+from csemrt_daemon._service.pipeline import Pipeline
+from csemrt_daemon._store.raw import Entry
+from csemrt_drivers._links.link import Delivery, Input, Receipt
+
+MOST_UNKNOWN_STATIONS = 1000
+_MOST_TIMELINES = 20_000
+_IDLE_S, _LONGEST_DRAIN_S = 0.1, 2.0
+
+
+class Intake:
+    """Samples of a station that the survey lacks are stored too: it may be added later."""
+
+    def __init__(self, context: Context, pipeline: Pipeline) -> None:
+        self._context, self._pipeline = context, pipeline
+        self._timelines: dict[tuple[str, tuple[str, ...]], Timeline] = {}
+        self._unknown: set[str] = set()
+        self._throttle = Throttle()
+        self._heard = 0.0
+        self._closed = False
+
+    async def deliver(self, source: Input, deliveries: list[Delivery]) -> None:
+        await self._context.recorder.room()
+        if self._closed:
+            await asyncio.Future()
+        self._heard = time.monotonic()
+        blocks, fixes, receipts = [], [], []
+        for delivery in deliveries:
+            record = self._decode(source, delivery)
+            if isinstance(record, Block):
+                blocks.append(record)
+            elif record:
+                fixes.append(record)
+            if delivery.token is not None:
+                about = (record.station, record.seq) if isinstance(record, Block) else ()
+                receipts.append(Receipt(delivery.token, *about))
+        acknowledge = partial(source.acknowledge, receipts, self._context.outbox.stamp)
+        self.take(blocks, fixes, acknowledge if receipts else None)
+
+    def take(
+        self, blocks: Sequence[Block], fixes: Sequence[Fix], then: Callable[[], None] | None = None
+    ) -> None:
+        """Take records from any source. ``then`` is called once they are on disk."""
+        context = self._context
+        entries = [Entry(self._timeline(block).place(block), block) for block in blocks]
+        context.recorder.add(fixes, entries, then)
+        context.counters["blocks"] += len(blocks)
+        context.counters["fixes"] += len(fixes)
+        placed = [entry.block for entry in entries]
+        for feature in context.features:
+            if fixes:
+                feature.on_fixes(fixes)
+            if placed:
+                feature.on_blocks(placed)
+        self._pipeline.push(placed)
+
+    async def close(self) -> None:
+        """Take what has already been sent, and then no more."""
+        deadline = time.monotonic() + _LONGEST_DRAIN_S
+        await asyncio.sleep(_IDLE_S)
+        while self._heard + _IDLE_S > time.monotonic() < deadline:  # noqa: ASYNC110
+            await asyncio.sleep(_IDLE_S)
+        self._closed = True
+
+    def _decode(self, source: Input, delivery: Delivery) -> Block | Fix | None:
+        try:
+            if delivery.fault:
+                raise CsemrtError(delivery.fault)
+            record = decode(delivery.topic, delivery.payload)
+            if record.station not in self._pipeline.presence:
+                self._note_unknown(record.station)
+        except CsemrtError as error:
+            self._context.counters["refused"] += 1
+            sender, reason = source.sender(delivery), str(error)
+            if self._throttle.allows((sender, delivery.topic, reason[:24])):
+                topic = ascii(delivery.topic)[1:-1]
+                log.warning("message refused", sender=sender, topic=topic, reason=reason)
+            return None
+        return record
+
+    def _note_unknown(self, station: str) -> None:
+        if station not in self._unknown:
+            if len(self._unknown) >= MOST_UNKNOWN_STATIONS:
+                raise CsemrtError(f"over {MOST_UNKNOWN_STATIONS} stations that the survey lacks")
+            self._unknown.add(station)
+            if self._throttle.allows(station):
+                log.warning("station not in the survey: stored, not stacked", station=station)
+        self._context.counters["unknown_station"] += 1
+
+    def _timeline(self, block: Block) -> Timeline:
+        key = block.station, block.channels
+        timeline = self._timelines.get(key)
+        if timeline is None:
+            if len(self._timelines) >= _MOST_TIMELINES:
+                del self._timelines[next(iter(self._timelines))]
+            timeline = self._timelines[key] = Timeline()
+        return timeline

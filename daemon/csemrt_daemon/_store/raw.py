@@ -1,0 +1,197 @@
+"""Files of raw blocks.
+
+One that is being written is named ``open_*``. A *sealed* one is named for the times that it spans,
+never changes again, and can be copied off or in.
+"""
+
+import os
+import re
+import secrets
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from datetime import datetime
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL
+from csemrt._records import Block
+from csemrt._utc import NS, to_datetime, to_ns
+from csemrt_daemon._store.database import naming, open_for_reading, open_for_writing, transaction
+
+_SCHEMA = """
+CREATE TABLE blocks (
+    station TEXT NOT NULL,
+    t0_ns INTEGER NOT NULL,         -- on the instrument's clock, with jitter removed
+    crc INTEGER NOT NULL,           -- of the columns below but the first two: tells versions apart
+    sent_t0_ns INTEGER NOT NULL,    -- as sent
+    sent_rate_hz REAL NOT NULL,
+    rate_hz REAL NOT NULL,
+    channels TEXT NOT NULL,         -- separated by commas
+    dtype TEXT NOT NULL,
+    data BLOB NOT NULL
+);
+CREATE UNIQUE INDEX blocks_by_time ON blocks (station, t0_ns, crc);
+CREATE TABLE extents (
+    station TEXT PRIMARY KEY,
+    start_ns INTEGER NOT NULL,
+    end_ns INTEGER NOT NULL,
+    longest_ns INTEGER NOT NULL     -- of any block
+) WITHOUT ROWID
+"""
+_WIDEN = """
+INSERT INTO extents VALUES {} ON CONFLICT DO UPDATE SET
+    start_ns = min(start_ns, excluded.start_ns),
+    end_ns = max(end_ns, excluded.end_ns),
+    longest_ns = max(longest_ns, excluded.longest_ns)
+"""
+_SEALED = re.compile(r"(\d{8}T\d{6}Z)_(\d{8}T\d{6}Z)_\w+\.sqlite")
+_ROWS_AT_ONCE = 512
+_READ_BYTES = 2**20
+
+
+class Entry(NamedTuple):
+    """A block as it is processed, and as it was sent."""
+
+    block: Block
+    sent: Block
+
+
+class Extent(NamedTuple):
+    """What a station's blocks span, on its own clock."""
+
+    start_ns: int
+    end_ns: int
+    longest_ns: int
+
+    def joined(self, other: "Extent") -> "Extent":
+        return Extent(
+            min(self.start_ns, other.start_ns),
+            max(self.end_ns, other.end_ns),
+            max(self.longest_ns, other.longest_ns),
+        )
+
+
+class RawWriter:
+    """Appends to one file. A block that it already holds is not added again."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._db = open_for_writing(path, _SCHEMA)
+        sync_folder(path.parent)
+
+    @classmethod
+    def create(cls, folder: Path, suffix: str = ".sqlite") -> "RawWriter":
+        """Start a file. With another suffix, readers do not see it until it is sealed."""
+        folder.mkdir(parents=True, exist_ok=True)
+        return cls(folder / f"open_{secrets.token_hex(4)}{suffix}")
+
+    def append(self, entries: Sequence[Entry]) -> None:
+        """Write all of the entries or none. They are on disk on return."""
+        extents: dict[str, Extent] = {}
+        for block, _ in entries:
+            end_ns = block.end_ns
+            extent = Extent(block.t0_ns, end_ns, end_ns - block.t0_ns)
+            known = extents.get(block.station)
+            extents[block.station] = extent.joined(known) if known else extent
+        with transaction(self._db):
+            self._insert("INSERT OR IGNORE INTO blocks VALUES {}", [_row(*e) for e in entries])
+            self._insert(_WIDEN, [(station, *extent) for station, extent in extents.items()])
+
+    def _insert(self, statement: str, rows: Sequence[tuple[object, ...]]) -> None:
+        # Many rows to a statement: each one gives up the interpreter's lock, and waits for it.
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            some = rows[start : start + _ROWS_AT_ONCE]
+            marks = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))
+            self._db.execute(statement.format(marks), list(chain.from_iterable(some)))
+
+    def seal(self) -> Path | None:
+        """Finish the file and return its new name; an empty one is removed.
+
+        While someone reads it, this raises `sqlite3.OperationalError`, and the file stays open.
+        """
+        span = self._db.execute("SELECT min(start_ns), max(end_ns) FROM extents").fetchall()[0]
+        self._db.execute("PRAGMA busy_timeout = 200")
+        self._db.execute("PRAGMA journal_mode = DELETE").fetchall()
+        self._db.close()
+        if span[0] is None:
+            self.path.unlink()
+            return None
+        first, last = (f"{to_datetime(t):%Y%m%dT%H%M%SZ}" for t in (span[0], span[1] + NS))
+        token = self.path.stem.removeprefix("open_")
+        sealed = self.path.rename(self.path.with_name(f"{first}_{last}_{token}.sqlite"))
+        sync_folder(sealed.parent)
+        return sealed
+
+    def close(self) -> None:
+        self._db.close()
+
+
+def _row(block: Block, sent: Block) -> tuple[object, ...]:
+    data, channels, dtype = block.data.tobytes(), ",".join(block.channels), block.data.dtype.str
+    crc = zlib.crc32(data, zlib.crc32(f"{block.rate_hz!r} {channels} {dtype}".encode()))
+    times = block.t0_ns, crc, sent.t0_ns, sent.rate_hz, block.rate_hz
+    return block.station, *times, channels, dtype, data
+
+
+def sync_folder(folder: Path) -> None:
+    """Make a new name survive a power cut."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+class RawFile:
+    """Reads one file, in short transactions, and follows it if it is sealed meanwhile."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        named = _SEALED.fullmatch(path.name)
+        self.sealed = named is not None
+        self.start_ns, self.end_ns = (
+            (to_ns(datetime.fromisoformat(text)) for text in named.groups())
+            if named
+            else (BEFORE_ALL, AFTER_ALL)
+        )
+
+    def extents(self) -> dict[str, Extent]:
+        return {row[0]: Extent(*row[1:]) for row in self._query("SELECT * FROM extents", ())}
+
+    def blocks(self, station: str, start_ns: int, end_ns: int) -> Iterator[Block]:
+        """A station's blocks that overlap a span on its own clock, in order of time."""
+        found = self._query("SELECT longest_ns FROM extents WHERE station = ?", (station,))
+        if not found:
+            return
+        after, limit = (start_ns - found[0][0], -1), 8
+        while rows := self._query(
+            "SELECT t0_ns, crc, rate_hz, channels, dtype, data FROM blocks WHERE station = ? "
+            "AND (t0_ns, crc) > (?, ?) AND t0_ns < ? ORDER BY t0_ns, crc LIMIT ?",
+            (station, *after, end_ns, limit),
+        ):
+            for t0_ns, _, rate_hz, channels, dtype, data in rows:
+                names = tuple(channels.split(","))
+                samples = np.frombuffer(data, dtype).reshape(-1, len(names))
+                block = Block(station, names, t0_ns, rate_hz, samples)
+                if t0_ns >= start_ns or block.end_ns > start_ns:
+                    yield block
+            if len(rows) < limit:
+                return
+            after = rows[-1][:2]
+            limit = min(max(_READ_BYTES // max(len(row[-1]) for row in rows), 1), 4096)
+
+    def _query(self, statement: str, values: tuple[object, ...]) -> list[Any]:
+        with naming(self.path):
+            db = open_for_reading(self.path)
+            if db is None and not self.sealed:
+                token = self.path.stem.removeprefix("open_")
+                self.path = next(self.path.parent.glob(f"*_{token}.sqlite"), self.path)
+                db = open_for_reading(self.path)
+            if db is None:
+                return []
+            with closing(db):
+                return db.execute(statement, values).fetchall()

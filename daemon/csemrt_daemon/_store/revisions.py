@@ -1,0 +1,36 @@
+"""Decide whether a stack computed again is news."""
+
+import math
+from typing import Any
+
+from csemrt._wire.stacks import Message
+
+_SAME = 1e-7  # relative: batching alone changes the last few digits
+_IGNORED = frozenset({"revision", "version", "noise"})
+_PARTS = {"re": "im", "im": "re", "current_re": "current_im", "current_im": "current_re"}
+
+
+def revised(new: Message, old: Message | None) -> Message | None:
+    """The new stack with its revision number, or None if it says the same as the old."""
+    if old is None:
+        return new | {"revision": 0}
+    return None if _same(new, old) else new | {"revision": old["revision"] + 1}
+
+
+def _same(new: Any, old: Any) -> bool:
+    if isinstance(new, dict) and isinstance(old, dict):
+        return new.keys() == old.keys() and all(
+            _same(_value(new, key), _value(old, key)) for key in new.keys() - _IGNORED
+        )
+    if isinstance(new, list | tuple) and isinstance(old, list | tuple):
+        return len(new) == len(old) and all(map(_same, new, old))
+    if isinstance(new, float | complex) and isinstance(old, float | complex):
+        if math.isnan(abs(new)) or math.isnan(abs(old)):
+            return math.isnan(abs(new)) and math.isnan(abs(old))
+        return new == old or abs(new - old) <= _SAME * abs(old)
+    return bool(new == old)
+
+
+def _value(message: Message, key: str) -> Any:
+    """One part of a complex number may be all rounding, so the two are compared together."""
+    return list(map(complex, message[key], message[_PARTS[key]])) if key in _PARTS else message[key]

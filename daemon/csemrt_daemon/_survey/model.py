@@ -1,0 +1,146 @@
+"""Every key of the survey file. The manual's page on it says what each means."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from csemrt._engine.settings import Kind, Method
+from csemrt._wire.inbound import MOST_CHANNELS
+from csemrt.waveforms import switch_table
+from csemrt_daemon._survey.keys import FilePath, Moment, Name, Positive, Scale, Table
+from csemrt_daemon._survey.links import InputLink, OutputLink, ZmqLink
+
+MOST_PERIODS_PER_STACK = 10_000
+
+
+def refuse_repeats(names: Iterable[object], what: str) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ValueError(f"{what} {name} is listed twice: remove or change one")
+
+
+class About(Table):
+    name: str
+    data_dir: FilePath
+    daemon: Name = "daemon"
+    crs: str | None = None
+
+
+class Clock(Table):
+    synced: Moment | None = None
+    drift_ppm: Annotated[float, Field(ge=-10_000, le=10_000)] = 0.0
+    offset_s: Annotated[float, Field(ge=-1e9, le=1e9)] = 0.0
+
+    @model_validator(mode="after")
+    def _drift_has_a_start(self) -> Self:
+        if self.drift_ppm and self.synced is None:
+            raise ValueError("drift_ppm needs synced, the time at which the clock was set")
+        return self
+
+
+class Transmitter(Table):
+    station: Name
+    channel: Name
+    length_m: Positive
+    period_s: Annotated[float, Field(ge=0.001, le=3600)]
+    waveform: str | None = None
+    start_offset_s: Annotated[float, Field(ge=-86_400, le=86_400)] = 0.0
+    scale: Scale = 1.0
+    polarity: Literal[1, -1] = 1
+    lag_s: Annotated[float, Field(ge=-3600, le=3600)] = 0.0
+    full_scale: Positive | None = None
+    off_below_a: Annotated[float, Field(ge=0)] = 0.0
+    clock: Clock = Clock()
+
+    @model_validator(mode="after")
+    def _known_waveform(self) -> Self:
+        if self.waveform is not None:
+            switch_table(self.waveform, self.period_s)
+        return self
+
+
+class Processing(Table):
+    harmonics: Annotated[
+        list[Annotated[int, Field(ge=1, le=100_000)]], Field(min_length=1, max_length=256)
+    ] = Field(default_factory=lambda: [1, 3, 7, 13])
+    stack_s: Annotated[float, Field(gt=0, le=86_400)] = 60.0
+    method: Method = "robust"
+
+    @field_validator("harmonics")
+    @classmethod
+    def _distinct(cls, harmonics: list[int]) -> list[int]:
+        refuse_repeats(harmonics, "harmonic")
+        return harmonics
+
+
+class Position(Table):
+    east_m: float
+    north_m: float
+    depth_m: float
+
+
+class Channel(Table):
+    name: Name
+    kind: Kind
+    scale: Scale = 1.0
+    dipole_m: Positive = 1.0
+    azimuth_deg: Annotated[float, Field(ge=-360, le=360)] | None = None
+    dip_deg: Annotated[float, Field(ge=-90, le=90)] = 0.0
+    full_scale: Positive | None = None
+    calibration: FilePath | None = None
+
+    @model_validator(mode="after")
+    def _only_electrodes_have_a_dipole(self) -> Self:
+        if self.kind == "magnetic" and self.dipole_m != 1:
+            raise ValueError("a magnetic channel has no dipole_m: remove it")
+        return self
+
+
+class Receiver(Table):
+    station: Name
+    channels: Annotated[list[Channel], Field(min_length=1, max_length=MOST_CHANNELS)]
+    position: Position | None = None
+    clock: Clock = Clock()
+
+    @field_validator("channels")
+    @classmethod
+    def _distinct(cls, channels: list[Channel]) -> list[Channel]:
+        refuse_repeats((channel.name for channel in channels), "channel")
+        return channels
+
+
+class Mt(Table):
+    references: list[Name]
+
+
+class Web(Table):
+    bind: str = "127.0.0.1:8080"
+
+
+class Survey(Table):
+    survey: About
+    transmitter: Transmitter
+    processing: Processing = Processing()
+    receivers: Annotated[list[Receiver], Field(min_length=1)]
+    mt: Mt | None = None
+    inputs: list[InputLink] = Field(default_factory=list)
+    outputs: list[OutputLink] = Field(default_factory=list)
+    web: Web | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        stations = [receiver.station for receiver in self.receivers]
+        refuse_repeats(stations, "receivers: station")
+        links = [link for link in [*self.inputs, *self.outputs] if isinstance(link, ZmqLink)]
+        refuse_repeats((link.bind for link in links if link.bind), "inputs and outputs: bind")
+        for name in self.mt.references if self.mt else ():
+            if name not in stations:
+                raise ValueError(f"mt.references: {name} is not among the receivers: add it there")
+        if not 1 <= self.processing.stack_s / self.transmitter.period_s <= MOST_PERIODS_PER_STACK:
+            raise ValueError(
+                f"processing.stack_s must be 1 to {MOST_PERIODS_PER_STACK} times "
+                f"transmitter.period_s, which is {self.transmitter.period_s:g} s"
+            )
+        return self
