@@ -8,6 +8,7 @@ import numpy as np
 
 from csemrt._arrays import Complex
 from csemrt._records import ChannelStack, Cleaned, Noise, Pose, Source, Stack
+from csemrt._wire.responses import response_from_message, response_to_message
 
 Message = dict[str, Any]
 _POSE_KEYS = tuple(field.name for field in fields(Pose))
@@ -40,6 +41,7 @@ def stack_to_message(stack: Stack) -> Message:
         "flags": stack.flags,
         "channels": {name: _channel_to_message(c) for name, c in stack.channels.items()},
         "rotated": {name: _channel_to_message(c) for name, c in stack.rotated.items()},
+        "response": response_to_message(stack.response),
     }
 
 
@@ -96,6 +98,7 @@ def stack_from_message(message: Mapping[str, Any]) -> Stack:
         flags=tuple(message["flags"]),
         channels={name: _channel_from_message(c) for name, c in message["channels"].items()},
         rotated={name: _channel_from_message(c) for name, c in message["rotated"].items()},
+        response=response_from_message(message.get("response")),
     )
 
 

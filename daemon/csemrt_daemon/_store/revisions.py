@@ -3,6 +3,9 @@
 import math
 from typing import Any
 
+import numpy as np
+
+from csemrt._wire.responses import TRACES
 from csemrt._wire.stacks import Message
 
 _SAME = 1e-7  # relative: batching alone changes the last few digits
@@ -24,6 +27,9 @@ def _same(new: Any, old: Any) -> bool:
         )
     if isinstance(new, list | tuple) and isinstance(old, list | tuple):
         return len(new) == len(old) and all(map(_same, new, old))
+    if isinstance(new, np.ndarray):  # a trace passes through zero, so its peak sets the scale
+        peak = np.nanmax(np.abs(old), initial=0)
+        return new.shape == old.shape and np.allclose(new, old, 0, _SAME * peak, equal_nan=True)
     if isinstance(new, float | complex) and isinstance(old, float | complex):
         if math.isnan(abs(new)) or math.isnan(abs(old)):
             return math.isnan(abs(new)) and math.isnan(abs(old))
@@ -33,4 +39,6 @@ def _same(new: Any, old: Any) -> bool:
 
 def _value(message: Message, key: str) -> Any:
     """One part of a complex number may be all rounding, so the two are compared together."""
+    if key in TRACES and "step_sigma" in message and isinstance(message[key], list):
+        return np.array(message[key])
     return list(map(complex, message[key], message[_PARTS[key]])) if key in _PARTS else message[key]

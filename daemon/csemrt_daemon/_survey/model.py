@@ -11,6 +11,7 @@ from csemrt._wire.inbound import MOST_CHANNELS
 from csemrt.waveforms import switch_table
 from csemrt_daemon._survey.keys import FilePath, Moment, Name, Positive, Scale, Table
 from csemrt_daemon._survey.links import InputLink, OutputLink, ZmqLink
+from csemrt_daemon._survey.time_domain import TimeDomain
 
 MOST_PERIODS_PER_STACK = 10_000
 
@@ -125,6 +126,7 @@ class Survey(Table):
     processing: Processing = Processing()
     receivers: Annotated[list[Receiver], Field(min_length=1)]
     mt: Mt | None = None
+    time_domain: TimeDomain | None = None
     inputs: list[InputLink] = Field(default_factory=list)
     outputs: list[OutputLink] = Field(default_factory=list)
     web: Web | None = None
@@ -138,6 +140,8 @@ class Survey(Table):
         for name in self.mt.references if self.mt else ():
             if name not in stations:
                 raise ValueError(f"mt.references: {name} is not among the receivers: add it there")
+        if self.time_domain:
+            self.time_domain.check(self.transmitter.period_s, self.processing.method)
         if not 1 <= self.processing.stack_s / self.transmitter.period_s <= MOST_PERIODS_PER_STACK:
             raise ValueError(
                 f"processing.stack_s must be 1 to {MOST_PERIODS_PER_STACK} times "
