@@ -1,0 +1,101 @@
+"""Write a selection from the store to a file."""
+
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+from csemrt._engine.settings import Clock
+from csemrt._errors import CsemrtError
+from csemrt._records import Block, Stack
+from csemrt_daemon._files.selection import Selection, samples, streams
+from csemrt_daemon._store.reader import Store
+from csemrt_daemon._survey.load import Setup
+from csemrt_drivers._files.export import Export, Mount
+from csemrt_drivers._files.miniseed import pack_miniseed, seed_codes
+
+# Links are left out: they decide no number, and a broker's address may hold a password.
+_SETTINGS = {"transmitter", "processing", "receivers", "mt"}
+
+
+def describe(setup: Setup, warn: Callable[[str], None]) -> Export:
+    """The survey, as the writers need it."""
+    survey = setup.survey
+    mounts = {
+        receiver.station: {
+            channel.name: Mount(
+                kind=channel.kind,
+                azimuth_deg=channel.azimuth_deg,
+                dip_deg=channel.dip_deg,
+                dipole_m=channel.dipole_m,
+            )
+            for channel in receiver.channels
+        }
+        for receiver in survey.receivers
+    }
+    settings = survey.model_dump(mode="json", include=_SETTINGS, exclude_none=True)
+    return Export(
+        name=survey.survey.name, warn=warn, mounts=mounts, crs=survey.survey.crs, settings=settings
+    )
+
+
+def check_destination(setup: Setup, path: Path) -> None:
+    """Not even ``--overwrite`` may replace the survey file or the store."""
+    target, data_dir = path.resolve(), setup.data_dir.resolve()
+    in_store = target.is_relative_to(data_dir) and ".sqlite" in target.name
+    if in_store or target == setup.path.resolve():
+        raise CsemrtError(f"{path} is the survey's own file: give another name")
+
+
+def noting_uncleaned(stacks: Iterable[Stack], export: Export) -> Iterator[Stack]:
+    """Pass stacks on, and say afterwards if cleaned values were asked for and some had none."""
+    cleaned = total = 0
+    for stack in stacks:
+        cleaned += sum(channel.cleaned is not None for channel in stack.channels.values())
+        total += len(stack.channels)
+        yield stack
+    if export.cleaned and not cleaned:
+        raise CsemrtError(
+            "no stack is cleaned: name [mt] references that have samples and run csemrt process, "
+            "or export with --raw"
+        )
+    if export.cleaned and cleaned < total:
+        export.warn(f"{total - cleaned} of {total} channel stacks are not cleaned, and go in raw")
+
+
+def write_miniseed(
+    path: Path,
+    setup: Setup,
+    store: Store,
+    selection: Selection,
+    *,
+    version: int,
+    warn: Callable[[str], None],
+    advance: Callable[[float], None],
+) -> int:
+    """Write the declared channels' samples as they were recorded. Returns how many."""
+    stations, spans = streams(setup.settings), selection.spans(store)
+    station_codes = seed_codes(list(stations), 5)
+    counts = dict.fromkeys(selection.stations or stations, 0)
+    renamed: dict[str, str] = {}
+
+    def blocks(name: str, codes: dict[str, str]) -> Iterator[Block]:
+        for span in spans:
+            for block in samples(store, stations[name], *span):
+                counts[name] += len(block.data) * len(codes.keys() & block.channels)
+                advance(1)
+                yield block
+
+    with path.open("wb") as file:
+        for name in counts:
+            codes = seed_codes([channel.name for channel in stations[name].channels], 3)
+            file.writelines(pack_miniseed(blocks(name, codes), station_codes[name], codes, version))
+            if counts[name]:
+                renamed |= {name: station_codes[name]} | codes
+    if shortened := [f"{name} as {code}" for name, code in renamed.items() if name != code]:
+        warn(f"names are shortened to fit miniSEED: {', '.join(shortened)}")
+    if adrift := [name for name in counts if counts[name] and stations[name].clock != Clock()]:
+        warn(f"times are the instruments' own, not corrected, for {', '.join(adrift)}")
+    if lacking := [name for name in counts if not counts[name]]:
+        if selection.stations or len(lacking) == len(counts):
+            raise CsemrtError(f"no samples of {', '.join(lacking[:12])} are among those chosen")
+        warn(f"no samples of {', '.join(lacking)}")
+    return sum(counts.values())

@@ -1,0 +1,121 @@
+"""The part of a store that the user asks for: by station, tow line and time."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL, Settings, Station
+from csemrt._errors import CsemrtError
+from csemrt._records import Block, Stack
+from csemrt._utc import NS, iso
+from csemrt._wire.stacks import Message, stack_from_message
+from csemrt_daemon._store.reader import Store
+from csemrt_drivers._files.recording import Grid
+
+_ROUNDING = 1e-6  # of a sample
+
+
+def streams(settings: Settings) -> dict[str, Station]:
+    """Every station that has samples. The transmitter's may be a receiver too."""
+    source, found = settings.transmitter.stream, dict(settings.by_name)
+    both = found.get(source.name, replace(source, channels=()))
+    names = {channel.name for channel in both.channels}
+    current = tuple(channel for channel in source.channels if channel.name not in names)
+    return found | {source.name: replace(both, channels=both.channels + current)}
+
+
+def station_named(settings: Settings, name: str) -> Station:
+    """Letter case is forgiven where only one station could be meant."""
+    known = streams(settings)
+    alike = [name] if name in known else [n for n in known if n.casefold() == name.casefold()]
+    if len(alike) != 1:
+        listed = ", ".join(list(known)[:12]) + (", ..." if len(known) > 12 else "")
+        raise CsemrtError(f"the survey has no station {name!r} (it has {listed})")
+    return known[alike[0]]
+
+
+@dataclass(frozen=True, slots=True)
+class Selection:
+    """No stations, or no lines, means all. The span is ``[start_ns, end_ns)`` in true time."""
+
+    stations: tuple[str, ...] = ()
+    lines: tuple[str, ...] = ()
+    start_ns: int = BEFORE_ALL
+    end_ns: int = AFTER_ALL
+
+    def __post_init__(self) -> None:
+        if self.end_ns <= self.start_ns:
+            raise CsemrtError("--end must come after --start")
+
+    def stacks(self, store: Store, advance: Callable[[float], None]) -> Iterator[Stack]:
+        """The stacks that start within the span. If there are none, the error says what is."""
+        only = self.stations[0] if len(self.stations) == 1 else None
+        stations, lines = set[str](), set[str]()
+        for message in store.stack_messages(only, self.start_ns, self.end_ns):
+            if self._wants(message):
+                stations.add(message["station"])
+                lines.add(message["line"])
+                advance(1)
+                yield stack_from_message(message)
+        if not stations or not (stations >= set(self.stations) and lines >= set(self.lines)):
+            lacking = [name for name in self.stations if name not in stations]
+            lacking += [f"line {name!r}" for name in self.lines if name not in lines]
+            of = f" of {', '.join(lacking)}" if lacking else ""
+            raise CsemrtError(f"no stack{of} is among those chosen: {_contents(store)}")
+
+    def _wants(self, message: Message) -> bool:
+        station, line = message["station"], message["line"]
+        return station in (self.stations or [station]) and line in (self.lines or [line])
+
+    def spans(self, store: Store) -> list[tuple[int, int]]:
+        """The chosen times, in order. A line's are those of its stacks."""
+        if not self.lines:
+            return [(self.start_ns, self.end_ns)]
+        found: dict[str | None, tuple[int, int]] = {}
+        for stack in replace(self, stations=()).stacks(store, lambda _: None):
+            found[stack.line] = found.get(stack.line, (stack.start_ns,))[0], stack.end_ns
+        return list(found.values())
+
+
+def _contents(store: Store) -> str:
+    starts_ns, stations, lines = set(), set(), set()
+    for message in store.stack_messages():
+        starts_ns.add(message["start_ns"])
+        stations.add(message["station"])
+        lines.add(message["line"])
+    if not starts_ns:
+        return "the store has none yet (after an import, run csemrt process)"
+    return (
+        f"the store's start from {iso(min(starts_ns))} to {iso(max(starts_ns))}; "
+        f"stations: {', '.join(sorted(stations)[:12])}{', ...' * (len(stations) > 12)}; "
+        f"lines: {', '.join(sorted(filter(None, lines))) or 'none'}"
+    )
+
+
+def samples(store: Store, station: Station, start_ns: int, end_ns: int) -> Iterator[Block]:
+    """A station's samples in a span of true time. A block that is stored twice comes once."""
+    start_ns, end_ns = (
+        t_ns if t_ns in (BEFORE_ALL, AFTER_ALL) else station.clock.instrument_ns(t_ns)
+        for t_ns in (start_ns, end_ns)
+    )
+    last: dict[tuple[str, ...], Block] = {}
+    for block in store.blocks(station.name, start_ns, end_ns):
+        before, last[block.channels] = last.get(block.channels), block
+        if before and before.t0_ns == block.t0_ns and before.data.data == block.data.data:
+            continue
+        first, stop = index_at(block, start_ns), index_at(block, end_ns)
+        if first < stop:
+            yield part_of(block, first, stop)
+
+
+def index_at(block: Block, t_ns: int) -> int:
+    """The first of a block's samples at or after a time, or its length if there is none."""
+    position = (t_ns - block.t0_ns) * block.rate_hz / NS
+    return min(max(math.ceil(position - _ROUNDING - 2 * block.rate_hz / NS), 0), len(block.data))
+
+
+def part_of(block: Block, first: int, stop: int) -> Block:
+    if (first, stop) == (0, len(block.data)):
+        return block
+    t0_ns = Grid(block.t0_ns, block.rate_hz).time_ns(first)
+    return replace(block, t0_ns=t0_ns, data=block.data[first:stop])
