@@ -66,6 +66,12 @@ def progress(description: str, total: float | None) -> Iterator[Callable[[float]
     from rich.markup import escape
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True)) as bars:
-        task = bars.add_task(escape(description), total=total)
+    bars = Progress(console=Console(stderr=True))
+    task = bars.add_task(escape(description), total=total)
+    with bars.live:
+        bars.live.transient = True  # so that a failure leaves only its own line
         yield lambda amount: bars.advance(task, amount)
+        bars.live.transient = total is None
+        bars.update(task, completed=total)
+    if total is not None and not bars.console.is_terminal:
+        bars.console.line()
