@@ -1,11 +1,12 @@
 """``csemrt init``, ``check`` and ``run``."""
 
-from importlib.resources import files
+from typing import Annotated
 
 import typer
 
 from csemrt import CsemrtError
 from csemrt_daemon._cli.output import SurveyFile
+from csemrt_daemon._survey.examples import DEMO, TEMPLATE
 
 
 def register(app: typer.Typer) -> None:
@@ -13,9 +14,14 @@ def register(app: typer.Typer) -> None:
         app.command()(verb)
 
 
-def init(survey: SurveyFile) -> None:
+def init(
+    survey: SurveyFile,
+    demo: Annotated[
+        bool, typer.Option("--demo", help="Write the survey that `csemrt simulate` acts out.")
+    ] = False,
+) -> None:
     """Write a commented survey file to start from."""
-    text = files("csemrt_daemon._survey").joinpath("template.toml").read_text("utf-8")
+    text = (DEMO if demo else TEMPLATE).read_text("utf-8")
     survey.parent.mkdir(parents=True, exist_ok=True)
     try:
         with survey.open("x", encoding="utf-8") as file:

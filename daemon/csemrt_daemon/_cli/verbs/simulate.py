@@ -1,0 +1,81 @@
+"""``csemrt simulate``."""
+
+import contextlib
+import time
+from dataclasses import replace
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from csemrt_daemon._cli.options import time_ns, warn
+from csemrt_daemon._cli.output import progress
+from csemrt_daemon._cli.pace import Minutes, Seed, Speed, finite
+
+
+class Socket(StrEnum):
+    DEALER = "dealer"
+    PUSH = "push"
+    PUB = "pub"
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(simulate)
+
+
+def simulate(
+    survey: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[SURVEY.toml]",
+            help="The survey to act out. Default: the one that `csemrt init --demo` writes.",
+        ),
+    ] = None,
+    to: Annotated[
+        str | None,
+        typer.Option(metavar="URL", help="tcp:// or mqtt://. Default: the survey's first input."),
+    ] = None,
+    socket: Annotated[
+        Socket, typer.Option(help="With --to tcp://, the partner of router, pull or sub.")
+    ] = Socket.DEALER,
+    minutes: Minutes = None,
+    speed: Speed = 1.0,
+    seed: Seed = 0,
+    start: Annotated[
+        str | None, typer.Option(metavar="TIME", help="UTC of the first sample. Default: now.")
+    ] = None,
+    rate: Annotated[
+        float, typer.Option(min=1, max=10_000, callback=finite, help="Samples a second.")
+    ] = 62.5,
+    noise: Annotated[
+        float, typer.Option(min=0, callback=finite, help="Scales instrument noise and spikes.")
+    ] = 1.0,
+    mt: Annotated[float, typer.Option(min=0, callback=finite, help="Scales the MT field.")] = 1.0,
+) -> None:
+    """Send a seeded, simulated tow to a daemon."""
+    from csemrt._utc import NS
+    from csemrt.client import Publisher
+    from csemrt_daemon._simulate.play import paced, records_of
+    from csemrt_daemon._simulate.scene import not_simulated, scene_of
+    from csemrt_daemon._survey.examples import DEMO
+    from csemrt_daemon._survey.load import load_setup
+    from csemrt_daemon._survey.partners import publisher_for
+    from csemrt_drivers._simulator.simulation import Simulation
+
+    setup = load_setup(survey or DEMO)
+    if keys := not_simulated(setup.survey):
+        warn(f"the simulator ignores {', '.join(keys)}, so correcting for it will bias the stacks")
+    start_ns = time_ns("--start", start) if start else time.time_ns() // NS * NS
+    scene = replace(scene_of(setup.survey, start_ns), rate_hz=rate, seed=seed, noise=noise, mt=mt)
+    simulation, seconds = Simulation(scene), None if minutes is None else round(minutes * 60)
+    with (
+        contextlib.suppress(KeyboardInterrupt),
+        Publisher(to, socket=socket.value) if to else publisher_for(setup.survey) as publisher,
+        progress("Simulating", seconds) as advance,
+    ):
+        shown = 0
+        for record in paced(records_of(simulation, seconds), start_ns, speed):
+            publisher.send(record)
+            advance(simulation.seconds - shown)
+            shown = simulation.seconds

@@ -1,0 +1,1 @@
+"""``csemrt simulate`` and ``csemrt demo``: a survey file acted out by the simulator."""

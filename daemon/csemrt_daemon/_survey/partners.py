@@ -1,0 +1,44 @@
+"""Clients at the other end of a survey's inputs and outputs."""
+
+import re
+from collections.abc import Sequence
+from typing import Literal
+
+from csemrt._errors import CsemrtError
+from csemrt.client import Publisher, Subscriber
+from csemrt_daemon._survey.links import MqttLink, ZmqLink
+from csemrt_daemon._survey.model import Survey
+
+_PARTNERS: dict[str, Literal["dealer", "push", "pub"]] = {
+    "router": "dealer",
+    "pull": "push",
+    "sub": "pub",
+}
+
+
+def url_of(link: MqttLink | ZmqLink) -> str:
+    """The link's address, as seen from this host."""
+    if isinstance(link, MqttLink):
+        return link.url
+    return re.sub(r"^tcp://(\*|0\.0\.0\.0):", "tcp://127.0.0.1:", link.address)
+
+
+def publisher_for(survey: Survey) -> Publisher:
+    """Sends to the first input."""
+    if not survey.inputs:
+        raise CsemrtError("the survey has no [[inputs]] to send to: add one")
+    link = survey.inputs[0]
+    if isinstance(link, MqttLink):
+        return Publisher(link.url)
+    return Publisher(url_of(link), socket=_PARTNERS[link.socket], bind=link.bind is None)
+
+
+def subscriber_for(
+    survey: Survey, kinds: Sequence[str], stations: Sequence[str] = ()
+) -> Subscriber:
+    """Listens to the first output."""
+    if not survey.outputs:
+        raise CsemrtError("the survey has no [[outputs]] to listen to: add one")
+    link = survey.outputs[0]
+    bind = isinstance(link, ZmqLink) and link.bind is None
+    return Subscriber(url_of(link), kinds=kinds, stations=stations, bind=bind)

@@ -1,0 +1,37 @@
+"""Where the antenna is: up and down one line, with a turn at each end.
+
+A place is a complex number, north + i·east, so that its angle is an azimuth.
+"""
+
+import cmath
+import math
+from dataclasses import dataclass
+
+_TURN_RADIUS_M = 400.0
+
+
+@dataclass(frozen=True, slots=True)
+class Course:
+    start: complex
+    end: complex
+    speed_m_s: float = 1.0
+
+    def at(self, time_s: float) -> tuple[complex, complex]:
+        """The place, and the heading as a number of size 1."""
+        radius, line_m = _TURN_RADIUS_M, abs(self.end - self.start)
+        # A quarter turn to port and three quarters to starboard lead back onto the line.
+        legs = [
+            (line_m, 0.0),
+            (math.pi / 2 * radius, -1 / radius),
+            (3 * math.pi / 2 * radius, 1 / radius),
+            (2 * radius, 0.0),
+        ]
+        laps, left_m = divmod(self.speed_m_s * time_s, sum(length for length, _ in legs))
+        place, goal = (self.end, self.start) if laps % 2 else (self.start, self.end)
+        heading = (goal - place) / line_m
+        for length_m, curvature in legs:
+            step_m = min(length_m, left_m)
+            turned = cmath.exp(1j * curvature * step_m)
+            place += heading * ((turned - 1) / (1j * curvature) if curvature else step_m)
+            heading, left_m = heading * turned, left_m - step_m
+        return place, heading
