@@ -8,6 +8,17 @@ from itertools import pairwise
 from csemrt._errors import CsemrtError
 from csemrt._utc import iso
 
+_LONGEST_NAME = 64
+
+
+def checked_line_name(name: str) -> str:
+    if not (0 < len(name) <= _LONGEST_NAME and name.isprintable() and name == name.strip()):
+        raise CsemrtError(
+            f"a tow line's name is 1 to {_LONGEST_NAME} printable characters with no space at "
+            f"either end, not {name[:80]!r}"
+        )
+    return name
+
 
 @dataclass(frozen=True, slots=True)
 class Line:
@@ -16,6 +27,11 @@ class Line:
     name: str
     start_ns: int
     end_ns: int | None = None
+
+    def clashes(self, other: "Line") -> bool:
+        """Whether the two share a name or a time. An open line yields to one that starts later."""
+        first, second = sorted((self, other), key=lambda line: line.start_ns)
+        return self.name == other.name or second.start_ns < (first.end_ns or first.start_ns + 1)
 
 
 class Lines:
@@ -40,6 +56,17 @@ class Lines:
         line = self._lines[index]
         return line if line.end_ns is None or t_ns < line.end_ns else None
 
+    def changed_from(self, before: "Lines") -> list[tuple[int, int | None]]:
+        """The spans in which a time may now be on another line."""
+        old = {(line.name, line.start_ns): line.end_ns for line in before}
+        new = {(line.name, line.start_ns): line.end_ns for line in self}
+        spans = [(key[1], (old | new)[key]) for key in old.keys() ^ new.keys()]
+        for key in old.keys() & new.keys():
+            if old[key] != new[key]:
+                ends = sorted(end for end in (old[key], new[key]) if end is not None)
+                spans.append((ends[0], ends[1] if len(ends) > 1 else None))
+        return spans
+
     def named(self, name: str) -> Line:
         for line in self._lines:
             if line.name == name:
@@ -59,7 +86,7 @@ def _check(ordered: list[Line]) -> None:
                 f"tow line {line.name!r} must end after its start, {iso(line.start_ns)}"
             )
     for line, following in pairwise(ordered):
-        if following.start_ns < (line.start_ns + 1 if line.end_ns is None else line.end_ns):
+        if line.clashes(following):
             raise CsemrtError(
                 f"tow lines {line.name!r} and {following.name!r} overlap at "
                 f"{iso(following.start_ns)}"

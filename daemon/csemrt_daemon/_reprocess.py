@@ -8,6 +8,7 @@ from csemrt._engine.engine import reach_ns, stack_all
 from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL, Settings, Station
 from csemrt._records import Block, Stack
 from csemrt._wire.stacks import stack_to_message
+from csemrt_daemon._navigation.stored import located
 from csemrt_daemon._store.reader import Store
 from csemrt_daemon._store.results import Result, ResultsWriter, StackRow
 from csemrt_daemon._store.revisions import revised
@@ -37,9 +38,9 @@ def recompute(
         *(_dated(store, s, start_ns - before_ns, end_ns + after_ns) for s in streams.values()),
         key=lambda dated: dated[0],
     )
-    for stack in stack_all(settings, (block for _, block in merged)):
-        if start_ns <= stack.start_ns < end_ns:
-            yield stack
+    stacks = stack_all(settings, (block for _, block in merged))
+    stacks = (stack for stack in stacks if start_ns <= stack.start_ns < end_ns)
+    yield from located(setup.survey, store, stacks)  # after all that changes a TF, which it rotates
 
 
 def _dated(

@@ -54,6 +54,7 @@ class Context:
     outbox: Outbox
     alarms: Alarms
     revise: Callable[[Iterable[Span]], None] = field(init=False)
+    amend: Callable[[Message], bool] = field(init=False)
     counters: Counter[str] = field(default_factory=Counter)
     features: list[Feature] = field(default_factory=list)
 

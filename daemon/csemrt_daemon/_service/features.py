@@ -1,5 +1,7 @@
 """The features that a survey file asks for, in the order in which they see each stack."""
 
+from csemrt_daemon._navigation.live import Locating
+from csemrt_daemon._navigation.nmea import Nmea
 from csemrt_daemon._service.feature import Context, Feature
 from csemrt_daemon._service.intake import Intake
 from csemrt_daemon._service.pipeline import Pipeline
@@ -8,4 +10,7 @@ from csemrt_daemon._service.quality import Quality
 
 def features_for(context: Context, pipeline: Pipeline, intake: Intake) -> list[Feature]:
     features: list[Feature] = [Quality(context)]
+    if context.setup.survey.navigation:
+        features.append(Nmea(context, lambda fixes: intake.take((), fixes)))
+    features.append(Locating(context))  # after all that changes a TF, which it rotates
     return features

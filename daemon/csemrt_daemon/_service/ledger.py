@@ -52,6 +52,16 @@ class Ledger:
             self._stirred.set()
             self._idle.clear()
 
+    def amend(self, message: Message) -> bool:
+        """Issue a changed copy of a stored stack. Returns False if that has since been revised."""
+        key = message["station"], message["start_ns"]
+        old = self._unwritten.get(key) or self._context.store.stack_message(*key)
+        if old is None or old["revision"] != message["revision"]:
+            return False
+        if news := revised(message, old):
+            self._issue([news])
+        return True
+
     async def idle(self) -> None:
         await self._idle.wait()
 

@@ -36,7 +36,7 @@ class Service:
         )
         context.counters.update(dict.fromkeys(_COUNTERS, 0))
         self._ledger = Ledger(context)
-        context.revise = self._ledger.revise
+        context.revise, context.amend = self._ledger.revise, self._ledger.amend
         self._pipeline = Pipeline(context, self._ledger)
         self._intake = Intake(context, self._pipeline)
         context.features += features_for(context, self._pipeline, self._intake)

@@ -7,11 +7,14 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from csemrt._engine.settings import Kind, Method
+from csemrt._navigation.lines import Lines
 from csemrt._wire.inbound import MOST_CHANNELS
 from csemrt.waveforms import switch_table
 from csemrt_daemon._survey.keys import FilePath, Moment, Name, Positive, Scale, Table
 from csemrt_daemon._survey.links import InputLink, OutputLink, ZmqLink
+from csemrt_daemon._survey.navigation import Navigation, TowLine
 from csemrt_daemon._survey.time_domain import TimeDomain
+from csemrt_drivers._navigation.projection import Projection
 
 MOST_PERIODS_PER_STACK = 10_000
 
@@ -27,6 +30,11 @@ class About(Table):
     data_dir: FilePath
     daemon: Name = "daemon"
     crs: str | None = None
+
+    @field_validator("crs")
+    @classmethod
+    def _a_map_in_metres(cls, crs: str) -> str:
+        return Projection(crs).crs
 
 
 class Clock(Table):
@@ -103,6 +111,7 @@ class Receiver(Table):
     station: Name
     channels: Annotated[list[Channel], Field(min_length=1, max_length=MOST_CHANNELS)]
     position: Position | None = None
+    towed: bool = False
     clock: Clock = Clock()
 
     @field_validator("channels")
@@ -127,6 +136,8 @@ class Survey(Table):
     receivers: Annotated[list[Receiver], Field(min_length=1)]
     mt: Mt | None = None
     time_domain: TimeDomain | None = None
+    navigation: Navigation | None = None
+    lines: list[TowLine] = Field(default_factory=list)
     inputs: list[InputLink] = Field(default_factory=list)
     outputs: list[OutputLink] = Field(default_factory=list)
     web: Web | None = None
@@ -140,6 +151,9 @@ class Survey(Table):
         for name in self.mt.references if self.mt else ():
             if name not in stations:
                 raise ValueError(f"mt.references: {name} is not among the receivers: add it there")
+        if self.navigation:
+            self.navigation.check([self.transmitter.station, *stations], self.survey.crs)
+        Lines(table.line for table in self.lines)
         if self.time_domain:
             self.time_domain.check(self.transmitter.period_s, self.processing.method)
         if not 1 <= self.processing.stack_s / self.transmitter.period_s <= MOST_PERIODS_PER_STACK:

@@ -1,0 +1,114 @@
+"""Turn the survey's NMEA feeds and logs into fixes."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import UTC, datetime
+from functools import partial
+from itertools import islice
+from pathlib import Path
+
+from csemrt._errors import CsemrtError
+from csemrt._records import Fix
+from csemrt._utc import to_ns
+from csemrt._wire.stacks import Message
+from csemrt_daemon._navigation.stored import projection
+from csemrt_daemon._service.feature import Context, Feature
+from csemrt_daemon._survey.model import Survey
+from csemrt_drivers._navigation.dating import Calendar
+from csemrt_drivers._navigation.feeds import Address, listen
+from csemrt_drivers._navigation.logs import Log, merged
+from csemrt_drivers._navigation.tow import Tow, Towed
+
+_FOLLOW_S = 1.0
+_LINES_AT_ONCE = 2000
+_UNHEARD_LINES = 300  # a minute or so of a feed, in which any beacon would have answered
+
+
+def tow_of(survey: Survey, clock: Callable[[], int] | None = None) -> Tow:
+    """What reads this survey's sentences. Only a live feed may take its date from a ``clock``."""
+    navigation, crs = survey.navigation, survey.survey.crs
+    if navigation is None or crs is None:
+        raise CsemrtError("NMEA needs [navigation] in the survey file, to say what is towed")
+    day = None if clock else navigation.date
+    day_ns = to_ns(datetime(day.year, day.month, day.day, tzinfo=UTC)) if day else None
+    towed = (Towed(**table.model_dump(exclude_none=True)) for table in navigation.towed)
+    return Tow(projection(crs), towed, Calendar(day_ns, clock))
+
+
+def logged_fixes(tow: Tow, paths: Iterable[Path]) -> Iterator[Fix]:
+    """The fixes in finished logs. ``tow.counters`` then says what was dropped."""
+    for line in merged(Log(path) for path in paths):
+        yield from tow.read(line)
+
+
+class Nmea(Feature):
+    """The feeds are read as one ship's, and so are the logs, which are followed as they grow."""
+
+    def __init__(self, context: Context, take: Callable[[Sequence[Fix]], None]) -> None:
+        survey = context.setup.survey
+        self._context, self._take = context, take
+        self._live, self._logged = tow_of(survey, time.time_ns), tow_of(survey)
+        self._feeds = survey.navigation.feeds if survey.navigation else []
+        self._logs = [Log(path) for path in survey.navigation.logs] if survey.navigation else []
+        self._faults: dict[str, str | None] = {}
+        self._closed = False
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as group:
+            for url in self._feeds:
+                on_fault = partial(self._faults.__setitem__, url)
+                group.create_task(listen(Address.parse(url), self._hear, on_fault))
+            if self._logs:
+                group.create_task(self._follow())
+
+    async def close(self) -> None:
+        self._closed = True
+
+    def _hear(self, line: str) -> None:
+        if not self._closed and (fixes := self._live.read(line)):
+            self._take(fixes)
+
+    async def _follow(self) -> None:
+        while True:
+            lines = merged(self._readable(), finished=False)
+            try:
+                while not self._closed:
+                    fixes = await asyncio.to_thread(self._read_some, lines)
+                    if fixes is None:
+                        break
+                    await self._context.recorder.room()
+                    self._take(fixes)
+                self._faults["the logs"] = None
+            except (OSError, CsemrtError) as error:
+                self._faults["the logs"] = str(error)
+            await asyncio.sleep(_FOLLOW_S)
+
+    def _readable(self) -> list[Log]:
+        there = [log for log in self._logs if log.path.is_file()]
+        for log in self._logs:
+            self._faults[str(log.path)] = None if log in there else "no such file"
+        return there
+
+    def _read_some(self, lines: Iterator[str]) -> list[Fix] | None:
+        some = list(islice(lines, _LINES_AT_ONCE))
+        return [fix for line in some for fix in self._logged.read(line)] if some else None
+
+    def status(self) -> Message:
+        alarms, counters = self._context.alarms, self._context.counters
+        faults = [f"{source} ({fault})" for source, fault in self._faults.items() if fault]
+        alarms.set("nmea_down", None, f"No navigation from {', '.join(faults)}" if faults else None)
+        lost = ", ".join(sorted({*self._live.beacons_lost, *self._logged.beacons_lost}))
+        text = f"No acoustic fixes for {lost}: placed by layback"
+        alarms.set("beacon_lost", None, text if lost else None)
+        counts = dict.fromkeys(("sentences", "fixes", "bad_checksum", "invalid_fix"), 0)
+        for tow in self._live, self._logged:
+            for name, count in list(tow.counters.items()):
+                counts[name] = counts.get(name, 0) + count
+        for name, count in counts.items():
+            counters[f"nmea_{name}"] = count
+        unheard = counts["sentences"] >= _UNHEARD_LINES and not counts["fixes"]
+        causes = [name.replace("_", " ") for name, n in counts.items() if n and name != "sentences"]
+        text = f"NMEA arrives but has given no fix: {', '.join(causes) or 'no position in it'}"
+        alarms.set("nmea_unusable", None, text if unheard else None)
+        return {}
