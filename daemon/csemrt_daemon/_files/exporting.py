@@ -13,7 +13,7 @@ from csemrt_drivers._files.export import Export, Mount
 from csemrt_drivers._files.miniseed import pack_miniseed, seed_codes
 
 # Links are left out: they decide no number, and a broker's address may hold a password.
-_SETTINGS = {"transmitter", "processing", "receivers", "mt"}
+_SETTINGS = {"transmitter", "processing", "receivers", "mt", "time_domain"}
 
 
 def describe(setup: Setup, warn: Callable[[str], None]) -> Export:

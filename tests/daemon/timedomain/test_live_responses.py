@@ -1,5 +1,7 @@
 """Step and impulse responses from the real daemon: published, stored, revised and exported."""
 
+import csv
+
 import numpy as np
 import pytest
 
@@ -34,7 +36,7 @@ def assert_matches_empymod(times_s, step, impulse, odd_only):
 
 
 @pytest.mark.parametrize("waveform", ["square", "prbs10"])
-def test_responses_are_published_stored_and_the_same_when_reprocessed(tmp_path, waveform):
+def test_responses_are_published_stored_reprocessed_and_exported(tmp_path, waveform):
     with Daemon(tmp_path, **TABLES) as daemon:
         daemon.send(recording(waveform))
         response = daemon.stack(T0)["response"]
@@ -48,6 +50,15 @@ def test_responses_are_published_stored_and_the_same_when_reprocessed(tmp_path, 
         (stored,) = store.stacks("R1", T0, T0 + 1)
     assert stored.response.times_s.tolist() == response["times_s"]
     assert stored.response.channels["Ex"].step_sigma.tolist() == found["step_sigma"]
+    out = tmp_path / ("out.csv" if waveform == "square" else "out.png")
+    csemrt("export", daemon.survey, "--format", "responses", "-o", out)
+    if out.suffix == ".png":
+        assert out.read_bytes().startswith(b"\x89PNG")
+        return
+    rows = list(csv.DictReader(out.read_text().splitlines()))
+    rows = [row for row in rows if row["start"] == "2026-03-01T06:00:00Z"]
+    for key in "step", "step_sigma", "impulse", "impulse_sigma":
+        assert [float(row[key]) for row in rows] == found[key]
 
 
 def test_late_samples_revise_the_response(tmp_path):

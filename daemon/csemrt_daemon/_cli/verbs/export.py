@@ -19,6 +19,7 @@ class Format(StrEnum):
     CSEMX = "csemx"
     MARE2DEM = "mare2dem"
     MSEED = "mseed"
+    RESPONSES = "responses"
 
 
 def register(app: typer.Typer) -> None:
@@ -65,14 +66,15 @@ def export(
     from csemrt_daemon._files.selection import Selection, station_named
     from csemrt_daemon._store.reader import Store
     from csemrt_daemon._survey.load import load_setup
-    from csemrt_drivers._files import csemx_bundle, mare2dem, netcdf, stack_table
+    from csemrt_drivers._files import csemx_bundle, mare2dem, netcdf, responses, stack_table
     from csemrt_drivers._files.atomic import new_file
 
     of_stacks = kind is not Format.MSEED
+    of_tfs = of_stacks and kind is not Format.RESPONSES
     for option, given, suits in (
-        ("--cleaned", cleaned, of_stacks),
-        ("--error-floor", error_floor, of_stacks),
-        ("--min-snr", min_snr, of_stacks),
+        ("--cleaned", cleaned, of_tfs),
+        ("--error-floor", error_floor, of_tfs),
+        ("--min-snr", min_snr, of_tfs),
         ("--line-azimuth", line_azimuth is not None, kind is Format.MARE2DEM),
         ("--real-imag", real_imag, kind is Format.MARE2DEM),
         ("--contractor", contractor, kind is Format.CSEMX),
@@ -116,6 +118,8 @@ def export(
                 count = mare2dem.write_mare2dem(
                     path, stacks, choices, line_deg=line_azimuth, real_imag=real_imag
                 )
+            case Format.RESPONSES:
+                count = responses.write_responses(path, stacks, choices)
             case Format.MSEED:
                 version = mseed_version or 2
                 count = exporting.write_miniseed(
