@@ -6,8 +6,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from csemrt._errors import CsemrtError, import_extra
-from csemrt.interferometry import Coverage, FieldGrid, Layers, Response, draw, retrieve
+from csemrt.interferometry import Coverage, FieldGrid, Layers, Response, draw, grid_stacks, retrieve
+from csemrt_daemon._cli.output import progress
 from csemrt_daemon._interferometry.report import print_report
+from csemrt_daemon._store.reader import Store
+from csemrt_daemon._survey.load import load_setup
 from csemrt_drivers._files.atomic import new_file
 from csemrt_drivers._files.grids import read_grid, write_grid, write_response
 
@@ -65,7 +68,22 @@ class Job:
             if not math.isclose(wanted_hz, grid.freq_hz, rel_tol=1e-4):
                 raise CsemrtError(f"{self.source} holds {grid.freq_hz:g} Hz, not {wanted_hz:g} Hz")
             return grid, None
-        raise CsemrtError("a survey's store cannot be read yet: give a grid of fields")
+        coverage = self._cover()
+        if coverage.grid is None:
+            print_report(coverage, None, None, [], self.as_json)
+            raise CsemrtError("; and ".join(coverage.missing.values()))
+        return coverage.grid, coverage
+
+    def _cover(self) -> Coverage:
+        setup = load_setup(self.source)
+        with Store.existing(setup.data_dir) as store, progress("Gridding", 1) as advance:
+            return grid_stacks(
+                (stack for stack in store.stacks() if stack.station in setup.settings.by_name),
+                self.freq_hz,
+                self.conductivity_s_m,
+                allow_sparse=self.allow_sparse,
+                advance=advance,
+            )
 
     def _rows(self, grid: FieldGrid, response: Response) -> list[Response]:
         nodes = min(len(response.kx), len(response.ky))
