@@ -98,6 +98,10 @@ class Model(_Table, frozen=True):
     def in_water(self, depth_m: float) -> Self:
         return replace(self, sea=replace(self.sea, depth_m=depth_m))
 
+    def with_antenna(self, length_m: float, current_a: float) -> Self:
+        antenna = replace(self.transmitter, length_m=length_m, current_a=current_a)
+        return replace(self, transmitter=antenna)
+
     def without_target(self) -> Self:
         """The background: the layer above the target fills its place, or else the one below."""
         index = self._target_index()

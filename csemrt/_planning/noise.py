@@ -16,6 +16,7 @@ from csemrt._records import Noise
 # The paper draws its noise curves (Fig. 4) and gives no numbers. These are our approximations.
 _ELECTRONICS_V = 1e-9  # per √Hz: amplifier and electrodes
 _SHALLOW_M, _DEEP_M = 109.0, 1685.0  # the depths of the paper's two receivers
+_STEEPEST = 3.0  # power of the period at which the sea's noise is taken to rise
 _PRESET_FREQS_HZ = np.geomspace(1e-4, 1e4, 321)
 
 
@@ -54,6 +55,8 @@ def measured_noise(spectra: Sequence[Noise], origin: str, component: Component) 
     """The median of stacks' spectra, on the last one's frequencies.
 
     The median passes over the few stacks in which the antenna was close or the receiver was hit.
+    Nothing is measured below the survey's fundamental, where longer waveforms send most, so the
+    spectrum's slope is continued for a decade.
     """
     freqs_hz = spectra[-1].freqs_hz
     alike = np.array([each.asd for each in spectra if np.array_equal(each.freqs_hz, freqs_hz)])
@@ -61,7 +64,12 @@ def measured_noise(spectra: Sequence[Noise], origin: str, component: Component) 
     if not known.any():
         raise CsemrtError(f"the noise {origin} is zero or unknown: choose another channel")
     asd = np.nanmedian(np.where(alike > 0, alike, np.nan)[:, known], axis=0)
-    return NoiseSpectrum(freqs_hz[known], asd, origin, component)
+    freqs_hz = freqs_hz[known]
+    low = freqs_hz <= 4.01 * freqs_hz[0]
+    slope = np.polyfit(np.log(freqs_hz[low]), np.log(asd[low]), 1)[0] if low.sum() > 1 else 0.0
+    below = asd[0] * 10 ** np.clip(-slope, 0, _STEEPEST)
+    origin += f", extrapolated below {freqs_hz[0]:.3g} Hz"
+    return NoiseSpectrum(np.r_[freqs_hz[0] / 10, freqs_hz], np.r_[below, asd], origin, component)
 
 
 def absolute_error(asd: Real, amplitudes: Real, moment_am: float, stack_s: float) -> Real:

@@ -17,6 +17,8 @@ from csemrt._planning.noise import NoiseSpectrum, preset_noise
 from csemrt._planning.reach import FARTHEST_M, Acquisition
 from csemrt._transmitter.limits import Limits
 from csemrt.waveforms import SwitchTable, switch_table
+from csemrt_daemon._planning.surveyed import surveyed
+from csemrt_daemon._survey.load import Setup, load_setup
 from csemrt_drivers._files.text import read_text
 
 if TYPE_CHECKING:
@@ -157,12 +159,30 @@ def setting(
     model = read_model(model_file, water_depth_m)
     found = Setting(model=model, moment_am=model.moment_am)
     if survey_file is not None:
-        raise CsemrtError("this version cannot read noise from a store")
-    if station or channel:
+        own_depth = model_file is not None or water_depth_m is not None
+        found = _of_survey(model, own_depth, load_setup(survey_file), station, channel)
+    elif station or channel:
         raise CsemrtError("--station and --channel need --survey, whose store holds the noise")
     if moment_am is not None:
         found = replace(found, moment_am=number(moment_am, "--moment"))
     return found if stack_s is None else replace(found, stack_s=number(stack_s, "--stack"))
+
+
+def _of_survey(
+    model: Model, own_depth: bool, setup: Setup, station: str | None, channel: str | None
+) -> Setting:
+    receiver, noise, current_a = surveyed(setup, station, channel)
+    source = setup.survey.transmitter
+    model = model.with_antenna(source.length_m, current_a or model.transmitter.current_a)
+    if receiver.position and receiver.position.depth_m >= 1 and not own_depth:
+        model = model.in_water(receiver.position.depth_m)
+    return Setting(
+        model=model,
+        moment_am=model.moment_am,
+        stack_s=setup.survey.processing.stack_s,
+        measured=noise,
+        table=switch_table(source.waveform or "D", source.period_s),
+    )
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,8 @@ def answer(
         return
     print(
         f"Waveform {table.name or 'as given'}, {table.period_s:g} s; {setting.moment_am:g} A·m; "
-        f"{setting.stack_s:g} s stacks; {noise.component} field; detection at {snr:g}σ."
+        f"{setting.stack_s:g} s stacks; {setting.model.sea.depth_m:g} m of water; "
+        f"{noise.component} field; detection at {snr:g}σ."
     )
     print(f"Noise: {noise.origin}.")
     _print(rows, noise.component == "crossline", UNITS[noise.component])

@@ -49,13 +49,13 @@ def test_presets_fall_with_depth_to_the_floor_of_the_electronics():
     assert preset_noise(longer).at(5e3) / levels[2][1] == pytest.approx(0.1, rel=0.01)
 
 
-def test_measured_noise_passes_over_a_bad_stack_and_is_not_extrapolated():
+def test_measured_noise_passes_over_a_bad_stack_and_goes_on_a_decade_down():
     spectra = [
         Noise(freqs_hz=np.array([0.0, 1, 4]), asd=np.array([9, 4, 1.0]) * level, units="")
         for level in (1, 1000, np.nan, 1)
     ]
     noise = measured_noise(spectra, "at R1", "inline")
-    np.testing.assert_allclose(noise.at([0.5, 1, 2, 4, 5]), [np.nan, 4, 2, 1, np.nan])
+    np.testing.assert_allclose(noise.at([0.09, 0.5, 1, 2, 4, 5]), [np.nan, 8, 4, 2, 1, np.nan])
     with pytest.raises(CsemrtError, match="zero or unknown"):
         measured_noise(spectra[2:3], "at R1", "inline")
 
