@@ -1,12 +1,14 @@
 """Write a selection from the store to a file."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from csemrt._engine.settings import Clock
 from csemrt._errors import CsemrtError
 from csemrt._records import Block, Stack
-from csemrt_daemon._files.selection import Selection, samples, streams
+from csemrt_daemon._files.selection import Selection, listing, samples, streams
+from csemrt_daemon._navigation.stored import located
+from csemrt_daemon._reprocess import current_settings
 from csemrt_daemon._store.reader import Store
 from csemrt_daemon._survey.load import Setup
 from csemrt_drivers._files.export import Export, Mount
@@ -26,6 +28,7 @@ def describe(setup: Setup, warn: Callable[[str], None]) -> Export:
                 azimuth_deg=channel.azimuth_deg,
                 dip_deg=channel.dip_deg,
                 dipole_m=channel.dipole_m,
+                turns=receiver.towed,
             )
             for channel in receiver.channels
         }
@@ -45,13 +48,32 @@ def check_destination(setup: Setup, path: Path) -> None:
         raise CsemrtError(f"{path} is the survey's own file: give another name")
 
 
-def noting_uncleaned(stacks: Iterable[Stack], export: Export) -> Iterator[Stack]:
-    """Pass stacks on, and say afterwards if cleaned values were asked for and some had none."""
+def chosen_stacks(
+    setup: Setup,
+    store: Store,
+    selection: Selection,
+    export: Export,
+    advance: Callable[[float], None],
+) -> Iterator[Stack]:
+    """Stacks, placed by the navigation as it now stands. What they lack is said after the last."""
+    settings = current_settings(setup, store)
+    current = {settings.identify(s, r) for s in settings.receivers for r in settings.regimes}
+    absent, outdated = dict.fromkeys(selection.stations or settings.by_name), set()
     cleaned = total = 0
-    for stack in stacks:
+    for stack in located(setup.survey, store, selection.stacks(store, advance)):
+        absent.pop(stack.station, None)
+        if stack.settings_id not in current:
+            outdated.add(stack.station)
         cleaned += sum(channel.cleaned is not None for channel in stack.channels.values())
         total += len(stack.channels)
         yield stack
+    if absent:
+        export.warn(f"no stacks of {listing(absent)}: after an import, run csemrt process")
+    if outdated:
+        export.warn(
+            f"stacks of {listing(sorted(outdated))} were made with other settings than the survey "
+            "file now has: csemrt process brings them up to date"
+        )
     if export.cleaned and not cleaned:
         raise CsemrtError(
             "no stack is cleaned: name [mt] references that have samples and run csemrt process, "
@@ -72,7 +94,7 @@ def write_miniseed(
     advance: Callable[[float], None],
 ) -> int:
     """Write the declared channels' samples as they were recorded. Returns how many."""
-    stations, spans = streams(setup.settings), selection.spans(store)
+    stations, spans = streams(setup.settings), selection.spans()
     station_codes = seed_codes(list(stations), 5)
     counts = dict.fromkeys(selection.stations or stations, 0)
     renamed: dict[str, str] = {}
@@ -93,9 +115,9 @@ def write_miniseed(
     if shortened := [f"{name} as {code}" for name, code in renamed.items() if name != code]:
         warn(f"names are shortened to fit miniSEED: {', '.join(shortened)}")
     if adrift := [name for name in counts if counts[name] and stations[name].clock != Clock()]:
-        warn(f"times are the instruments' own, not corrected, for {', '.join(adrift)}")
+        warn(f"times are the instruments' own, not corrected, for {listing(adrift)}")
     if lacking := [name for name in counts if not counts[name]]:
         if selection.stations or len(lacking) == len(counts):
-            raise CsemrtError(f"no samples of {', '.join(lacking[:12])} are among those chosen")
-        warn(f"no samples of {', '.join(lacking)}")
+            raise CsemrtError(f"found no samples of {listing(lacking)} to export")
+        warn(f"no samples of {listing(lacking)}")
     return sum(counts.values())

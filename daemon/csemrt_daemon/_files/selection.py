@@ -1,14 +1,15 @@
 """The part of a store that the user asks for: by station, tow line and time."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL, Settings, Station
 from csemrt._errors import CsemrtError
+from csemrt._navigation.lines import Line, Lines
 from csemrt._records import Block, Stack
 from csemrt._utc import NS, iso
-from csemrt._wire.stacks import Message, stack_from_message
+from csemrt._wire.stacks import stack_from_message
 from csemrt_daemon._store.reader import Store
 from csemrt_drivers._files.recording import Grid
 
@@ -29,8 +30,7 @@ def station_named(settings: Settings, name: str) -> Station:
     known = streams(settings)
     alike = [name] if name in known else [n for n in known if n.casefold() == name.casefold()]
     if len(alike) != 1:
-        listed = ", ".join(list(known)[:12]) + (", ..." if len(known) > 12 else "")
-        raise CsemrtError(f"the survey has no station {name!r} (it has {listed})")
+        raise CsemrtError(f"the survey has no station {name!r} (it has {listing(known)})")
     return known[alike[0]]
 
 
@@ -39,7 +39,7 @@ class Selection:
     """No stations, or no lines, means all. The span is ``[start_ns, end_ns)`` in true time."""
 
     stations: tuple[str, ...] = ()
-    lines: tuple[str, ...] = ()
+    lines: tuple[Line, ...] = ()
     start_ns: int = BEFORE_ALL
     end_ns: int = AFTER_ALL
 
@@ -48,47 +48,48 @@ class Selection:
             raise CsemrtError("--end must come after --start")
 
     def stacks(self, store: Store, advance: Callable[[float], None]) -> Iterator[Stack]:
-        """The stacks that start within the span. If there are none, the error says what is."""
+        """The stacks that start within the span, and whose centres lie on the lines.
+
+        If there are none, the error says what the store has.
+        """
         only = self.stations[0] if len(self.stations) == 1 else None
-        stations, lines = set[str](), set[str]()
+        lines, found = Lines(self.lines), set[str]()
         for message in store.stack_messages(only, self.start_ns, self.end_ns):
-            if self._wants(message):
-                stations.add(message["station"])
-                lines.add(message["line"])
+            station, centre_ns = message["station"], (message["start_ns"] + message["end_ns"]) // 2
+            if station in (self.stations or [station]) and (not self.lines or lines.at(centre_ns)):
+                found.add(station)
                 advance(1)
                 yield stack_from_message(message)
-        if not stations or not (stations >= set(self.stations) and lines >= set(self.lines)):
-            lacking = [name for name in self.stations if name not in stations]
-            lacking += [f"line {name!r}" for name in self.lines if name not in lines]
-            of = f" of {', '.join(lacking)}" if lacking else ""
-            raise CsemrtError(f"no stack{of} is among those chosen: {_contents(store)}")
+        if not found or not found.issuperset(self.stations):
+            lacking = ", ".join(name for name in self.stations if name not in found)
+            of = f" of {lacking}" if lacking else ""
+            raise CsemrtError(f"found no stack{of} to export: {_contents(store)}")
 
-    def _wants(self, message: Message) -> bool:
-        station, line = message["station"], message["line"]
-        return station in (self.stations or [station]) and line in (self.lines or [line])
+    def spans(self) -> list[tuple[int, int]]:
+        """The chosen times, in order."""
+        spans = [(line.start_ns, line.end_ns or AFTER_ALL) for line in Lines(self.lines)]
+        return [
+            (max(start_ns, self.start_ns), min(end_ns, self.end_ns))
+            for start_ns, end_ns in spans or [(BEFORE_ALL, AFTER_ALL)]
+        ]
 
-    def spans(self, store: Store) -> list[tuple[int, int]]:
-        """The chosen times, in order. A line's are those of its stacks."""
-        if not self.lines:
-            return [(self.start_ns, self.end_ns)]
-        found: dict[str | None, tuple[int, int]] = {}
-        for stack in replace(self, stations=()).stacks(store, lambda _: None):
-            found[stack.line] = found.get(stack.line, (stack.start_ns,))[0], stack.end_ns
-        return list(found.values())
+
+def listing(names: Iterable[str]) -> str:
+    """The first dozen, so that a message stays one line."""
+    names = list(names)
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
 
 def _contents(store: Store) -> str:
-    starts_ns, stations, lines = set(), set(), set()
+    starts_ns, stations = set(), set()
     for message in store.stack_messages():
         starts_ns.add(message["start_ns"])
         stations.add(message["station"])
-        lines.add(message["line"])
     if not starts_ns:
         return "the store has none yet (after an import, run csemrt process)"
     return (
-        f"the store's start from {iso(min(starts_ns))} to {iso(max(starts_ns))}; "
-        f"stations: {', '.join(sorted(stations)[:12])}{', ...' * (len(stations) > 12)}; "
-        f"lines: {', '.join(sorted(filter(None, lines))) or 'none'}"
+        f"the store has those of {listing(sorted(stations))}, "
+        f"from {iso(min(starts_ns))} to {iso(max(starts_ns))}"
     )
 
 

@@ -1,7 +1,7 @@
 """Writes ``results.sqlite``: stacks, fixes, dated records and saved state."""
 
 import fcntl
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -61,6 +61,13 @@ class Retirement(NamedTuple):
     end_ns: int
 
 
+class Withdrawal(NamedTuple):
+    """Supersedes a fix, which is kept as a record of the kind ``withdrawn_fix``."""
+
+    station: str
+    t_ns: int
+
+
 class Record(NamedTuple):
     """Anything dated, such as an alarm. It replaces one of the same kind, key and time."""
 
@@ -77,7 +84,7 @@ class State(NamedTuple):
     body: Message
 
 
-Result = StackRow | Retirement | Fix | Record | State
+Result = StackRow | Retirement | Withdrawal | Fix | Record | State
 
 
 class ResultsWriter:
@@ -98,7 +105,7 @@ class ResultsWriter:
             self._lock.close()
             raise
 
-    def write(self, results: Sequence[Result]) -> None:
+    def write(self, results: Iterable[Result]) -> None:
         """Write all or none. They are on disk on return."""
         with self._turn(), transaction(self._db):
             for result in results:
@@ -126,6 +133,11 @@ class ResultsWriter:
                 table, row = "stacks", (*span, revision, pack(message | {"revision": revision}))
             case Retirement():
                 self._retire(result)
+                return
+            case Withdrawal():
+                it = "FROM fixes WHERE station = ? AND t_ns = ?"
+                self._db.execute(f"REPLACE INTO records SELECT 'withdrawn_fix', * {it}", result)
+                self._db.execute(f"DELETE {it}", result)
                 return
             case Fix():
                 table, row = "fixes", (result.station, result.t_ns, encode_fix(result))

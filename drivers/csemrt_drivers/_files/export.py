@@ -100,7 +100,7 @@ class Export:
     def _locate(self, stack: Stack, lacks: Counter[str]) -> Located | None:
         antenna, receiver = stack.source.pose, stack.pose
         if antenna is None:
-            lacks["the transmitter has no navigation (import it, then run csemrt process)"] += 1
+            lacks["the transmitter has no navigation (add it with csemrt import)"] += 1
         elif antenna.azimuth_deg is None:
             lacks["the transmitter's navigation has no azimuth_deg, and shows no course"] += 1
         if receiver is None:

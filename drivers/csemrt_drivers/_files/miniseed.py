@@ -152,6 +152,13 @@ def _pair(recording: Recording, sources: list[str], stations: Sequence[str]) -> 
     return pairs
 
 
+def stations_in_miniseed(recording: Recording, stations: Sequence[str]) -> list[str]:
+    """Those of the survey's ``stations`` that the file has records of."""
+    held = {_split(record.sourceid)[0].casefold() for record in _records(recording, unpack=False)}
+    codes = seed_codes(stations, 5)
+    return [name for name in stations if held & {name.casefold(), codes[name].casefold()}]
+
+
 def read_miniseed(recording: Recording, stations: Sequence[str] = ()) -> Iterator[Block]:
     """Yield a station's samples, one channel to a block. ``stations`` are all the survey's."""
     sources = list(dict.fromkeys(record.sourceid for record in _records(recording, unpack=False)))

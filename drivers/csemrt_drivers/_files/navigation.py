@@ -1,6 +1,6 @@
 """Reads a table of positions: the navigation that is worked up after a tow."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from csemrt._records import Fix
 from csemrt_drivers._files.header import Columns
@@ -27,8 +27,21 @@ COLUMNS: Columns = {
 _LIMITS_DEG = {"lat_deg": 90, "lon_deg": 360, "azimuth_deg": 360, "dip_deg": 90}
 
 
-def read_fixes(recording: Recording) -> Iterator[Fix]:
-    """Yield the station's fixes. Rows of other stations, and rows with no position, are left."""
+def stations_in_table(recording: Recording, stations: Collection[str]) -> list[str]:
+    """Those of ``stations`` that the table has rows of, if it has a column for that."""
+    with open_table(recording.path, COLUMNS) as table:
+        rows = table if "station" in table.columns else ()
+        held = {row.text("station").casefold() for row in rows}
+    if "" in held and len(held) > 1:
+        raise recording.error("some rows have no station: fill them in, or give --station")
+    return [name for name in stations if name.casefold() in held]
+
+
+def read_fixes(recording: Recording, also: Collection[str] = ()) -> Iterator[Fix]:
+    """Yield the station's fixes. Rows of other stations, and rows with no position, are left.
+
+    Leaving out a station that is ``also`` read, by another call, is not worth a warning.
+    """
     with open_table(
         recording.path,
         COLUMNS,
@@ -56,7 +69,7 @@ def read_fixes(recording: Recording) -> Iterator[Fix]:
     if not taken:
         held = f": its rows are of {', '.join(sorted(others)[:20])}" if others else ""
         raise recording.error(f"it has no position of {recording.station}{held}")
-    if others:
+    if others := {name for name in others if name.casefold() not in map(str.casefold, also)}:
         recording.note(f"left out the rows of other stations: {', '.join(sorted(others)[:20])}")
     if empty:
         recording.note(f"rows left out for lack of a position or a depth: {empty}")

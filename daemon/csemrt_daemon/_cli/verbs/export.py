@@ -64,6 +64,7 @@ def export(
     from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL
     from csemrt_daemon._files import exporting
     from csemrt_daemon._files.selection import Selection, station_named
+    from csemrt_daemon._navigation.logbook import tow_lines
     from csemrt_daemon._store.reader import Store
     from csemrt_daemon._survey.load import load_setup
     from csemrt_drivers._files import csemx_bundle, mare2dem, netcdf, responses, stack_table
@@ -87,9 +88,11 @@ def export(
     if not abs(line_azimuth or 0) <= 360:
         raise CsemrtError("--line-azimuth must be in degrees, within ±360")
     setup = load_setup(survey)
+    with Store.existing(setup.data_dir) as store:
+        lines = tow_lines(setup.survey, store)
     selection = Selection(
         tuple(dict.fromkeys(station_named(setup.settings, name).name for name in station or ())),
-        tuple(line or ()),
+        tuple(map(lines.named, dict.fromkeys(line or ()))),
         BEFORE_ALL if start is None else time_ns("--start", start),
         AFTER_ALL if end is None else time_ns("--end", end),
     )
@@ -102,11 +105,11 @@ def export(
     exporting.check_destination(setup, output)
     parts = csemx_bundle.PARTS if kind is Format.CSEMX else frozenset()
     with (
-        Store.existing(setup.data_dir) as store,
+        Store(setup.data_dir) as store,
         new_file(output, overwrite, parts) as path,
         progress("Exporting", None) as advance,
     ):
-        stacks = exporting.noting_uncleaned(selection.stacks(store, advance), choices)
+        stacks = exporting.chosen_stacks(setup, store, selection, choices, advance)
         match kind:
             case Format.CSV:
                 count = stack_table.write_csv(path, stacks, choices)

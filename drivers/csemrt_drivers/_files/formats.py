@@ -1,0 +1,45 @@
+"""Tells what kind of recording a file is, and whose, from what is in it."""
+
+from collections.abc import Collection
+from itertools import islice
+from pathlib import Path
+
+from csemrt._errors import CsemrtError
+from csemrt_drivers._files import navigation
+from csemrt_drivers._files.header import find_header
+from csemrt_drivers._files.miniseed import looks_like_miniseed
+from csemrt_drivers._files.scripps import looks_like_scripps
+from csemrt_drivers._files.suesi import looks_like_suesi
+from csemrt_drivers._files.text import open_text
+
+_HEAD_BYTES = 1 << 18
+_PLACES = ({"east_m", "north_m"}, {"lat_deg", "lon_deg"})
+
+
+def format_of(path: Path, channels: Collection[str]) -> str:
+    """One of ``mseed``, ``scripps``, ``suesi``, ``navigation`` and ``text``.
+
+    A table with positions is navigation, unless it also has one of ``channels``.
+    """
+    if path.exists() and not path.is_file():
+        raise CsemrtError(f"{path} is not a plain file: name the files themselves")
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+    if looks_like_miniseed(head):
+        return "mseed"
+    if looks_like_scripps(head[:2048]):
+        return "scripps"
+    with open_text(path) as file:
+        text = file.read(_HEAD_BYTES)
+    if looks_like_suesi(text.encode()):
+        return "suesi"
+    if (
+        sum(letter < "\t" or "\x0e" <= letter < " " for letter in text[:4096])
+        > len(text[:4096]) / 20
+    ):
+        raise CsemrtError(f"{path} is not text, miniSEED or a Scripps recording")
+    lines = list(islice(text.splitlines(), 400))
+    header = find_header(lines, {**navigation.COLUMNS, **dict.fromkeys(channels, ())}, {})
+    columns = set(header.index if header else ())
+    placed = any(pair <= columns for pair in _PLACES)
+    return "navigation" if placed and columns.isdisjoint(channels) else "text"
