@@ -68,22 +68,22 @@ class Job:
             if not math.isclose(wanted_hz, grid.freq_hz, rel_tol=1e-4):
                 raise CsemrtError(f"{self.source} holds {grid.freq_hz:g} Hz, not {wanted_hz:g} Hz")
             return grid, None
-        coverage = self._cover()
-        if coverage.grid is None:
-            print_report(coverage, None, None, [], self.as_json)
-            raise CsemrtError("; and ".join(coverage.missing.values()))
-        return coverage.grid, coverage
+        return self._grid_of_survey()
 
-    def _cover(self) -> Coverage:
+    def _grid_of_survey(self) -> tuple[FieldGrid, Coverage]:
         setup = load_setup(self.source)
         with Store.existing(setup.data_dir) as store, progress("Gridding", 1) as advance:
-            return grid_stacks(
+            coverage = grid_stacks(
                 (stack for stack in store.stacks() if stack.station in setup.settings.by_name),
                 self.freq_hz,
                 self.conductivity_s_m,
                 allow_sparse=self.allow_sparse,
                 advance=advance,
             )
+            if coverage.grid is None:
+                print_report(coverage, None, None, [], self.as_json)
+                raise CsemrtError("; and ".join(coverage.missing.values()))
+        return coverage.grid, coverage
 
     def _rows(self, grid: FieldGrid, response: Response) -> list[Response]:
         nodes = min(len(response.kx), len(response.ky))
