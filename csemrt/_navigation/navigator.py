@@ -8,6 +8,7 @@ from csemrt._navigation.lines import Lines
 from csemrt._navigation.rotation import Request, Sensor, rotate
 from csemrt._navigation.track import EXTRAPOLATED, FROM_COURSE, REACH_NS, STALE, Estimate, Track
 from csemrt._records import ChannelStack, Fix, Pose, Stack
+from csemrt._timedomain.motion import judge_motion, looks
 
 NO_HEADING = "no_heading"
 FLAGS = frozenset({STALE, EXTRAPOLATED, FROM_COURSE, NO_HEADING})
@@ -30,6 +31,8 @@ class Site:
     pose: Pose | None = None
     sensors: tuple[Sensor, ...] = ()
     turns: bool = False
+    max_move_m: float = math.inf
+    """How far the antenna may move against it during a time-domain response."""
 
 
 class Navigator:
@@ -95,9 +98,19 @@ class Navigator:
             for stack, t_ns in zip(stacks, centres, strict=True)
         ]
         return [
-            self._located(stack, *pair, rotated)
+            self._judged(self._located(stack, *pair, rotated))
             for stack, pair, rotated in zip(stacks, pairs, self._rotate(stacks, pairs), strict=True)
         ]
+
+    def _judged(self, stack: Stack) -> Stack:
+        if stack.response is None:
+            return stack
+        antennas, receivers = (
+            [self.pose(station, t_ns).pose for t_ns in looks(stack)]
+            for station in (self.transmitter, stack.station)
+        )
+        most_m = self.sites.get(stack.station, Site()).max_move_m
+        return replace(stack, response=judge_motion(stack.response, antennas, receivers, most_m))
 
     def _rotate(
         self, stacks: Sequence[Stack], pairs: Sequence[tuple[Estimate, Estimate]]

@@ -48,7 +48,7 @@ class TimeResponse:
 
     @property
     def times_s(self) -> Real:
-        """From the switch until the response wraps."""
+        """From the switch until just before the response wraps."""
         return self._synthesis.times_s
 
     @property

@@ -63,8 +63,9 @@ class Synthesis:
 
     @property
     def times_s(self) -> Real:
-        count = self._samples // 2 if self.odd_only else self._samples
-        return np.arange(count) * self.period_s / self._samples
+        """From the switch until the band limit lets the next one be felt."""
+        count = round((self.span_s - self.guard_s) / self.period_s * self._samples)
+        return np.arange(count + 1) * self.period_s / self._samples
 
     def step(self, tf: Complex) -> Real:
         """The field after a unit moment is switched on at time zero."""

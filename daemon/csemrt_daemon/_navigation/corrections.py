@@ -71,7 +71,9 @@ class Corrections:
 
     async def _correct(self, span: _Span, last_chance: bool) -> None:
         context, (station, start_ns, end_ns) = self._context, span
-        start_ns -= context.setup.settings.stack_ns // 2
+        # A time-domain response depends on the fixes throughout its stack, not only at the centre.
+        stack_ns = context.setup.settings.stack_ns
+        start_ns -= stack_ns if context.setup.survey.time_domain else stack_ns // 2
         stored = context.store.stack_messages(station, start_ns, end_ns + 1)
         news = relocated(context.setup.survey, context.store, stored)
         while batch := await asyncio.to_thread(_some, news):

@@ -1,6 +1,7 @@
 """Locate stacks by the fixes and lines in the store, which have the last word on geometry."""
 
 import contextlib
+import math
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import islice
@@ -10,6 +11,7 @@ from csemrt._navigation.navigator import Navigator, Site
 from csemrt._navigation.rotation import Sensor
 from csemrt._navigation.track import COURSE_NS, MAX_GAP_NS
 from csemrt._records import Fix, Pose, Stack
+from csemrt._timedomain.motion import looks
 from csemrt._wire.stacks import Message, stack_from_message, stack_to_message
 from csemrt_daemon._navigation.logbook import tow_lines
 from csemrt_daemon._store.reader import Store
@@ -47,6 +49,7 @@ def sites(survey: Survey) -> dict[str, Site]:
                 if channel.azimuth_deg is not None or abs(channel.dip_deg) == 90
             ),
             receiver.towed,
+            survey.time_domain.max_move_m if survey.time_domain else math.inf,
         )
         for receiver in survey.receivers
     }
@@ -74,7 +77,12 @@ def _batches(
     known = sites(survey), tow_lines(survey, store)
     while batch := list(islice(stacks, _STACKS_AT_ONCE)):
         navigator = Navigator(transmitter, *known)
-        asked = {(name, s.centre_ns) for s in batch for name in (transmitter, s.station)}
+        asked = {
+            (name, t_ns)
+            for s in batch
+            for t_ns in (s.centre_ns, *looks(s))
+            for name in (transmitter, s.station)
+        }
         for station, t_ns in asked:
             for fix in placed(survey, deciding_fixes(store, station, t_ns)):
                 navigator.add(fix)
@@ -101,4 +109,5 @@ def relocated(survey: Survey, store: Store, messages: Iterable[Message]) -> Iter
 
 
 def _geometry(stack: Stack) -> tuple[object, ...]:
-    return stack.pose, stack.source.pose, stack.line, stack.flags
+    motion = stack.response and (stack.response.moved_m, stack.response.flags)
+    return stack.pose, stack.source.pose, stack.line, stack.flags, motion

@@ -94,13 +94,10 @@ def _draw(path: Path, traces: Iterable[_Trace]) -> int:
     for (step, impulse), (title, shown) in zip(rows, latest.items(), strict=True):
         for trace in shown:
             c, t = trace.channel, trace.response.times_s
-            for axes, y, sigma in (
-                (step, c.step, c.step_sigma),
-                (impulse, c.impulse, c.impulse_sigma),
-            ):
-                (line,) = axes.plot(
-                    t[1:], y[1:], label=f"{iso(trace.stack.start_ns)} {trace.flags}"
-                )
+            label = f"{iso(trace.stack.start_ns)} {trace.flags}"
+            curves = (step, c.step, c.step_sigma), (impulse, c.impulse, c.impulse_sigma)
+            for axes, y, sigma in curves:
+                (line,) = axes.plot(t[1:], y[1:], label=label)
                 band = (y - sigma)[1:], (y + sigma)[1:]
                 axes.fill_between(t[1:], *band, color=line.get_color(), alpha=0.25, linewidth=0)
         step.set(title=f"{title}: step", ylabel=c.units, xscale="log")

@@ -8,7 +8,6 @@ from csemrt._engine.engine import stack_all
 from csemrt._engine.settings import Channel, Clock
 from csemrt._navigation.navigator import Navigator, Site
 from csemrt._signal.calibration import Calibration
-from csemrt._timedomain.motion import judge_motion
 from csemrt._timedomain.synthesis import Synthesis
 from tests.rig.long_waveforms import earth_tf, periodic, smoothed_and_wrapped
 from tests.rig.synthetic import NS, T0, coloured_noise, cut, feed, in_order, settings, times
@@ -183,13 +182,13 @@ def test_a_field_that_changes_betrays_a_moving_source(change, flags):
 )
 def test_navigation_says_how_far_the_source_moved(speed, towed, moved_m):
     stack = first_stack(blocks({"Ex": field()}))
-    navigator = Navigator("TX", {"R1": Site(Pose(east_m=0, north_m=0, depth_m=100))})
-    assert judge_motion(stack, navigator, 25).response.moved_m is None
+    navigator = Navigator("TX", {"R1": Site(Pose(east_m=0, north_m=0, depth_m=100), max_move_m=25)})
+    assert navigator.locate([stack])[0].response.moved_m is None
     for second in range(-10, 320, 10):
         fix = Fix(station="TX", t_ns=T0 + second * NS, east_m=speed * second, north_m=0, depth_m=50)
         navigator.add(fix)
         if towed:
             navigator.add(replace(fix, station="R1", north_m=500))
-    response = judge_motion(navigator.locate([stack])[0], navigator, 25).response
+    response = navigator.locate([stack])[0].response
     assert response.moved_m == pytest.approx(moved_m, abs=1e-6)
     assert response.flags == (("source_moved",) if moved_m > 25 else ())

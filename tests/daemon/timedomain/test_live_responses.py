@@ -2,6 +2,7 @@
 
 import csv
 
+import msgpack
 import numpy as np
 import pytest
 
@@ -61,7 +62,7 @@ def test_responses_are_published_stored_reprocessed_and_exported(tmp_path, wavef
         assert [float(row[key]) for row in rows] == found[key]
 
 
-def test_late_samples_revise_the_response(tmp_path):
+def test_late_samples_and_late_fixes_revise_the_response(tmp_path):
     blocks = recording("square")
     late = [b for b in blocks if b.station == "R1" and b.t0_ns == T0 + 80 * NS]
     with Daemon(tmp_path, **TABLES) as daemon:
@@ -69,6 +70,13 @@ def test_late_samples_revise_the_response(tmp_path):
         first = daemon.stack(T0)["response"]["channels"]["Ex"]
         daemon.send(late)
         second = daemon.stack(T0, revision=1)["response"]["channels"]["Ex"]
+        for t_s in range(-10, 200, 10):
+            fix = {"station": "TX", "t_ns": T0 + t_s * NS, "north_m": 0.0, "depth_m": 50.0}
+            body = msgpack.packb(fix | {"east_m": 0.5 * t_s})
+            daemon.sender.send_multipart([b"csem/nav/TX/v1", body])
+        moved = daemon.wait("stack", lambda s: s["response"]["moved_m"] == pytest.approx(90))
+    assert moved["response"]["flags"] == ["source_moved"]
+    assert "New or changed: 0." in csemrt("process", daemon.survey).stdout
     assert (first["windows"], first["flags"]) == (4, ["gap"])
     assert (second["windows"], second["flags"]) == (6, [])
 
