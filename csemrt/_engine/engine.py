@@ -66,6 +66,14 @@ class Engine:
         """The stacks that have windows but have not been given out, or are stale."""
         return [span for regime in self._regimes for span in regime.owed()]
 
+    def heads(self) -> list[tuple[str, int]]:
+        """How far each station's samples have come, under each waveform that they are not past."""
+        return [head for regime in self._regimes for head in regime.heads()]
+
+    def held(self) -> list[Span]:
+        """The blocks that leapt ahead of their streams, and are not yet believed."""
+        return [span for regime in self._regimes for span in regime.held()]
+
 
 def reach_ns(settings: Settings) -> tuple[int, int]:
     """How far before and after its start the samples lie that a stack depends on."""

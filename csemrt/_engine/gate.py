@@ -29,6 +29,10 @@ class Gate:
         self.since_ns: int | None = None
         """Where the stream last started from: it knows nothing of earlier samples."""
 
+    @property
+    def held(self) -> list[tuple[int, int]]:
+        return [(start_ns, end_ns) for _, start_ns, end_ns in self._held]
+
     def admit(self, block: Block, start_ns: int, end_ns: int) -> None:
         stream = self._stream
         if stream.head_ns == BEFORE_ALL:

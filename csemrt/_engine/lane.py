@@ -23,6 +23,7 @@ class Lane:
         self.stale: set[int] = set()
         self._grid = grid
         self._closed = BEFORE_ALL  # the stacks that end before this step have been handed out
+        self._begun = False
         self._early: set[int] = set()  # and so have these, because the stream fell silent
         self._running: list[int] = []
         self._next_running = BEFORE_ALL
@@ -31,6 +32,10 @@ class Lane:
 
     def note_windows(self, steps: list[int]) -> None:
         """Take note of the receiver's own new or changed windows."""
+        if not self._begun:  # earlier stacks may be in the store, and a late current changes them
+            self._begun = True
+            first = self._grid.stack(self._grid.number(self._grid.centre_ns(min(steps)))).first
+            self._closed = max(self._closed, first)
         for number in {self._grid.number(self._grid.centre_ns(step)) for step in steps}:
             if self._grid.stack(number).stop > self._closed:
                 self.open.add(number)

@@ -153,6 +153,23 @@ class RegimeEngine:
             for number in sorted(lane.open | lane.stale)
         ]
 
+    def heads(self) -> list[tuple[str, int]]:
+        past_ns = self.grid.regime.until_ns + 2 * self.grid.period_ns
+        return [
+            (name, stream.head_ns)
+            for name, inlets in self._inlets.items()
+            for stream, _ in inlets
+            if BEFORE_ALL < stream.head_ns < past_ns
+        ]
+
+    def held(self) -> list[Span]:
+        return [
+            Span(name, *span)
+            for name, inlets in self._inlets.items()
+            for _, gate in inlets
+            for span in gate.held
+        ]
+
     def _note_current(self) -> bool:
         """Tell the lanes of the current's new windows. Returns whether they have anything to do."""
         steps, self._current.transformed = self._current.transformed, []

@@ -13,6 +13,8 @@ _FEWEST = 16
 _SIGNIFICANT = 5.0  # standard errors
 _NEGLIGIBLE = 1e-3  # samples
 
+Memory = tuple[int, float, int, tuple[float, ...]]
+
 
 class Timeline:
     """One stream's sample clock, as the times of its blocks reveal it.
@@ -23,11 +25,14 @@ class Timeline:
     the grid follows them.
     """
 
-    def __init__(self) -> None:
-        self._anchor_ns = 0
-        self._rate_hz = math.inf
-        self._next = 0
-        self._errors: deque[float] = deque(maxlen=_MEMORY)
+    def __init__(self, memory: Memory = (0, math.inf, 0, ())) -> None:
+        self._anchor_ns, self._rate_hz, self._next, errors = memory
+        self._errors = deque(errors, maxlen=_MEMORY)
+
+    @property
+    def memory(self) -> Memory:
+        """What another timeline needs to carry on from here."""
+        return self._anchor_ns, self._rate_hz, self._next, tuple(self._errors)
 
     def place(self, block: Block) -> Block:
         """Return the block with the time that it is to be processed at."""
