@@ -127,6 +127,10 @@ class Store:
             yield from (decode_fix(row[1]) for row in rows)
             start_ns = rows[-1][0] + 1
 
+    def navigated(self) -> list[str]:
+        """The stations that have fixes."""
+        return [row[0] for row in self._query("SELECT DISTINCT station FROM fixes", ())]
+
     def last_fix(self, station: str, before_ns: int = AFTER_ALL) -> Fix | None:
         query = "SELECT body FROM fixes WHERE station = ? AND t_ns < ? ORDER BY t_ns DESC LIMIT 1"
         return next((decode_fix(row[0]) for row in self._query(query, (station, before_ns))), None)

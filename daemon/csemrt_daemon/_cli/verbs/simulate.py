@@ -2,16 +2,23 @@
 
 import contextlib
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from csemrt import CsemrtError
 from csemrt_daemon._cli.options import time_ns, warn
 from csemrt_daemon._cli.output import progress
 from csemrt_daemon._cli.pace import Minutes, Seed, Speed, finite
+
+if TYPE_CHECKING:
+    from csemrt.client import Publisher
+    from csemrt_daemon._survey.load import Setup
 
 
 class Socket(StrEnum):
@@ -52,8 +59,12 @@ def simulate(
         float, typer.Option(min=0, callback=finite, help="Scales instrument noise and spikes.")
     ] = 1.0,
     mt: Annotated[float, typer.Option(min=0, callback=finite, help="Scales the MT field.")] = 1.0,
+    replay: Annotated[
+        Path | None,
+        typer.Option(metavar="DATA_DIR", help="Play this store, from --start on, as it was dated."),
+    ] = None,
 ) -> None:
-    """Send a seeded, simulated tow to a daemon."""
+    """Send a seeded, simulated tow to a daemon, or play a store back to it."""
     from csemrt._utc import NS
     from csemrt.client import Publisher
     from csemrt_daemon._simulate.play import paced, records_of
@@ -64,6 +75,17 @@ def simulate(
     from csemrt_drivers._simulator.simulation import Simulation
 
     setup = load_setup(survey or DEMO)
+    connect = (
+        partial(Publisher, to, socket=socket.value) if to else partial(publisher_for, setup.survey)
+    )
+    if replay:
+        if not to and replay.resolve() == setup.data_dir.resolve():
+            raise CsemrtError(
+                f"the survey's daemon records into {replay} itself: "
+                "give another survey file, or --to"
+            )
+        _replay(replay, setup if survey else None, connect, start, minutes, speed)
+        return
     if keys := not_simulated(setup.survey):
         warn(f"the simulator ignores {', '.join(keys)}, so correcting for it will bias the stacks")
     start_ns = time_ns("--start", start) if start else time.time_ns() // NS * NS
@@ -71,7 +93,7 @@ def simulate(
     simulation, seconds = Simulation(scene), None if minutes is None else round(minutes * 60)
     with (
         contextlib.suppress(KeyboardInterrupt),
-        Publisher(to, socket=socket.value) if to else publisher_for(setup.survey) as publisher,
+        connect() as publisher,
         progress("Simulating", seconds) as advance,
     ):
         shown = 0
@@ -79,3 +101,32 @@ def simulate(
             publisher.send(record)
             advance(simulation.seconds - shown)
             shown = simulation.seconds
+
+
+def _replay(
+    data_dir: Path,
+    setup: "Setup | None",
+    connect: Callable[[], "Publisher"],
+    start: str | None,
+    minutes: float | None,
+    speed: float,
+) -> None:
+    from csemrt_daemon._files.playback import Playback
+    from csemrt_daemon._files.selection import streams
+    from csemrt_daemon._store.reader import Store
+
+    clocks = {name: each.clock for name, each in streams(setup.settings).items()} if setup else {}
+    start_ns = time_ns("--start", start) if start else None
+    with Store.existing(data_dir) as store:
+        playback = Playback(store, clocks, start_ns, None if minutes is None else minutes * 60)
+        with (
+            contextlib.suppress(KeyboardInterrupt),
+            connect() as publisher,
+            progress("Playing", playback.end_ns - playback.start_ns) as advance,
+        ):
+            shown_ns = playback.start_ns
+            for t_ns, record in playback.play(speed):
+                publisher.send(record)
+                if t_ns > shown_ns:
+                    advance(t_ns - shown_ns)
+                    shown_ns = t_ns
