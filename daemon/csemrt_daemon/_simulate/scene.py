@@ -59,7 +59,7 @@ def not_simulated(survey: model.Survey) -> list[str]:
     """The survey's corrections that the simulator's perfect instruments do not need."""
     clocks = [survey.transmitter.clock, *(r.clock for r in survey.receivers)]
     used = {
-        "clock": any(clock != model.Clock() for clock in clocks),
+        "clock": any(clock.offset_s or clock.drift_ppm for clock in clocks),
         "lag_s": bool(survey.transmitter.lag_s),
         "calibration": any(c.calibration for r in survey.receivers for c in r.channels),
     }

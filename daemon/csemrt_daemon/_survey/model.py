@@ -10,7 +10,8 @@ from csemrt._engine.settings import Kind, Method
 from csemrt._navigation.lines import Lines
 from csemrt._wire.inbound import MOST_CHANNELS
 from csemrt.waveforms import switch_table
-from csemrt_daemon._survey.keys import FilePath, Moment, Name, Positive, Scale, Table
+from csemrt_daemon._survey.clock import Clock
+from csemrt_daemon._survey.keys import FilePath, Name, Positive, Scale, Table
 from csemrt_daemon._survey.links import InputLink, OutputLink, ZmqLink
 from csemrt_daemon._survey.navigation import Navigation, TowLine
 from csemrt_daemon._survey.time_domain import TimeDomain
@@ -35,18 +36,6 @@ class About(Table):
     @classmethod
     def _a_map_in_metres(cls, crs: str) -> str:
         return Projection(crs).crs
-
-
-class Clock(Table):
-    synced: Moment | None = None
-    drift_ppm: Annotated[float, Field(ge=-10_000, le=10_000)] = 0.0
-    offset_s: Annotated[float, Field(ge=-1e9, le=1e9)] = 0.0
-
-    @model_validator(mode="after")
-    def _drift_has_a_start(self) -> Self:
-        if self.drift_ppm and self.synced is None:
-            raise ValueError("drift_ppm needs synced, the time at which the clock was set")
-        return self
 
 
 class Transmitter(Table):
@@ -121,6 +110,14 @@ class Receiver(Table):
         return channels
 
 
+class ReceiverTable(Table):
+    """Receivers listed in a CSV file. Loading adds them to ``receivers``."""
+
+    file: FilePath
+    channels: Annotated[list[Channel], Field(min_length=1, max_length=MOST_CHANNELS)]
+    date_order: Literal["day-first", "month-first"] | None = None
+
+
 class Mt(Table):
     references: list[Name]
 
@@ -134,6 +131,7 @@ class Survey(Table):
     transmitter: Transmitter
     processing: Processing = Processing()
     receivers: Annotated[list[Receiver], Field(min_length=1)]
+    receiver_tables: list[ReceiverTable] = Field(default_factory=list)
     mt: Mt | None = None
     time_domain: TimeDomain | None = None
     navigation: Navigation | None = None

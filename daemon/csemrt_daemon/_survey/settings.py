@@ -11,6 +11,7 @@ from csemrt._errors import CsemrtError
 from csemrt._signal.calibration import Calibration
 from csemrt._utc import NS, to_ns
 from csemrt_daemon._survey import model
+from csemrt_daemon._survey.clock import Clock as ClockKeys
 from csemrt_drivers._files.calibration import read_calibration
 
 
@@ -55,7 +56,7 @@ def _key(receiver: model.Receiver, channel: model.Channel) -> str:
     return f"receivers[{receiver.station}].channels[{channel.name}].calibration"
 
 
-def _clock(clock: model.Clock, ahead_s: float = 0.0) -> Clock:
+def _clock(clock: ClockKeys, ahead_s: float = 0.0) -> Clock:
     synced_ns = to_ns(clock.synced) if clock.synced else 0
     return Clock(synced_ns, clock.offset_s + ahead_s, clock.drift_ppm)
 
