@@ -70,7 +70,10 @@ def judge_current(windows: Windows, gain: float, least_a: float, robust: bool) -
     on &= ((wanted != 0) | weak[..., None]).all(axis=1)
     safe = np.where(on[:, None] & ~weak[..., None], wanted, 1 / gain)
 
-    unsteady, rate = np.zeros_like(on), np.zeros_like(safe)
+    off = (present & ~on) | (windows.state == State.FLAT)
+    # The transmitter may have switched within a window that borders on an idle one.
+    beside = np.pad(off, ((0, 0), (1, 1)))
+    unsteady, rate = on & (beside[:, :-2] | beside[:, 2:]), np.zeros_like(safe)
     if robust:
         unsteady, rate = _steadiness(safe, size, on)
         unsteady |= find_transients(windows, on & ~unsteady).windows
@@ -79,7 +82,7 @@ def judge_current(windows: Windows, gain: float, least_a: float, robust: bool) -
         ramps=windows.ramps / safe,
         rate=rate,
         missing=~present & (windows.state != State.FLAT),
-        off=(present & ~on) | (windows.state == State.FLAT),
+        off=off,
         unsteady=unsteady,
         weak=weak & on.any(axis=1, keepdims=True),
         state=windows.state.astype(float),
