@@ -19,8 +19,8 @@ PARTS = [(True, 11), (False, 11), (True, 31), (True, 51), (False, 51), (False, 6
 
 
 def main():
-    ranges_m = 50 * np.sinh(np.linspace(0.1, np.arcsinh(15_000 / 50), 128))
-    freqs_hz = np.linspace(0.01, np.sqrt(32), 40) ** 2
+    ranges_m = 50 * np.sinh(np.linspace(0.1, np.arcsinh(15_000 / 50), 96))
+    freqs_hz = np.linspace(0.2, earth.HIGHEST_HZ**0.25, 72) ** 4
     source, zeros = [0, 0, earth.SEAFLOOR_M - earth.ALTITUDE_M], np.zeros_like(ranges_m)
     fields = []
     for along, code in PARTS:

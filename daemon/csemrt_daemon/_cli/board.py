@@ -16,7 +16,7 @@ from csemrt_daemon._cli.output import make_table, print_table
 from csemrt_daemon._cli.spelling import polar
 
 _STALE_S, _REDRAW_S = 3.0, 0.25
-_CELL_WIDTH, _OTHER_WIDTH = 27, 52
+_CELL_WIDTH, _OTHER_WIDTH = 28, 48
 _STYLES = {"ok": "bold cyan", "degraded": "bold yellow"}
 _BAD = "bold white on red"
 
@@ -63,7 +63,10 @@ class Board:
     def _whole(self) -> RenderableType:
         room = max((self._console.width - _OTHER_WIDTH) // _CELL_WIDTH, 1)
         stacks = [self._latest[station] for station in sorted(self._latest)]
-        return Group(*self._headlines(), make_table(*_table(stacks, room)) if stacks else "")
+        table = make_table(*_table(stacks, room))
+        for column in table.columns[:-1]:
+            column.no_wrap = True
+        return Group(*self._headlines(), table if stacks else "")
 
     def _headlines(self) -> Iterator[Text]:
         if not self._status:
