@@ -13,7 +13,7 @@ from tests.rig.command import CSEMRT, csemrt
 from tests.rig.daemon import PATIENCE_S, Daemon, receiver, tf_of
 from tests.rig.synthetic import T0
 
-START = "2026-03-01T05:59:50Z"
+START = "2026-03-01T06:00:00Z"
 
 
 def test_the_demos_stacks_match_the_truth_within_their_error_bars(tmp_path):

@@ -57,7 +57,7 @@ def test_a_sensors_response_is_divided_out(tmp_path, unit, sign):
 @pytest.mark.parametrize(("idle_a", "off_s"), [(0.0, 28), (0.05, 30)])
 def test_nothing_is_divided_by_a_transmitter_that_is_off(tmp_path, method, idle_a, off_s):
     rng = np.random.default_rng(3)
-    on = T < off_s
+    on = off_s > T
     current = signal(T) * on + idle_a * rng.normal(size=len(T))
     field = signal(T, earth) * on + 1e-11 * rng.normal(size=len(T))
     half, off = (
