@@ -1,11 +1,12 @@
 #!/bin/sh
-# The tests use a real broker, browser and systemd. As root, install those that are missing.
+# The tests use a real broker, browser, systemd and C compiler. As root, install what is missing.
 # Otherwise say how: the tests that need them are then skipped, each with its reason.
 PATH="$PATH:/usr/sbin"
 missing=
-for pair in mosquitto:mosquitto chromium:chromium openssl:openssl systemd-analyze:systemd git:git; do
+for pair in mosquitto:mosquitto chromium:chromium openssl:openssl systemd-analyze:systemd git:git cc:gcc; do
     command -v "${pair%:*}" >/dev/null || missing="$missing ${pair#*:}"
 done
+[ -f /usr/include/zmq.h ] || missing="$missing libc6-dev libzmq3-dev"
 [ -n "$missing" ] || exit 0
 
 if [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; then
