@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator
 
 from csemrt._engine.regime import Output, RegimeEngine, Span
 from csemrt._engine.settings import Settings
+from csemrt._mt.lessons import MEMORY_STEPS
+from csemrt._mt.liaison import Liaison
 from csemrt._records import Block, Stack
 from csemrt._signal.transients import CONTEXT_WINDOWS
 
@@ -28,6 +30,8 @@ class Engine:
         self.settings = settings
         self._regimes = [RegimeEngine(settings, regime, live) for regime in settings.regimes]
         self.stations = {settings.transmitter.stream.name, *settings.by_name}
+        self.liaisons: list[Liaison] = [regime.mt for regime in self._regimes if regime.mt]
+        """With the MT references, one for each regime."""
 
     def push(self, block: Block) -> bool:
         """Take a block. Returns False if its rate is too low or too high for the period."""
@@ -78,7 +82,8 @@ class Engine:
 def reach_ns(settings: Settings) -> tuple[int, int]:
     """How far before and after its start the samples lie that a stack depends on."""
     period_ns = round(max(regime.period_ns for regime in settings.regimes))
-    return (CONTEXT_WINDOWS + 2) * period_ns, settings.stack_ns + 2 * period_ns
+    steps = MEMORY_STEPS if settings.mt else CONTEXT_WINDOWS
+    return (steps + 2) * period_ns, settings.stack_ns + 2 * period_ns
 
 
 def stack_all(settings: Settings, blocks: Iterable[Block]) -> Iterator[Stack]:

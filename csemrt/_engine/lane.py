@@ -96,9 +96,9 @@ class Lane:
         steps = [self._grid.stack(number).first for number in self.open | self._early]
         return min([self.stream.settled, *steps, *self._running[:1]]) - self._context
 
-    def forget_old(self) -> None:
+    def forget_before(self, oldest: int) -> None:
         newest = max([self.stream.settled, *(self._grid.stack(n).stop for n in self.open)])
-        self.stream.history.keep(self.oldest, newest + self._context)
+        self.stream.history.keep(oldest, newest + self._context)
 
     def _bearing(self, first: int, stop: int) -> Iterator[int]:
         """The stacks that depend on any of these steps."""

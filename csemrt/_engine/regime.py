@@ -1,5 +1,6 @@
 """The engine for one waveform: every station's stream, and when their stacks go out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from csemrt._engine.lane import Lane
 from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL, Regime, Settings, Station
 from csemrt._engine.stacker import Stacker, StackJob, context
 from csemrt._engine.stream import Stream
+from csemrt._mt.lessons import MEMORY_STEPS
+from csemrt._mt.liaison import Liaison
 from csemrt._records import Block, Stack
 from csemrt._signal.windows import Layout
 from csemrt._timedomain.responder import harmonic_count
@@ -32,11 +35,15 @@ class Span(NamedTuple):
 
 @dataclass(slots=True)
 class Output:
-    """``stale`` names the stacks to compute again, from all the samples that there now are."""
+    """``stale`` names the stacks to compute again, from all the samples that there now are.
+
+    ``amended`` stacks have gone out before, and are now cleaned with a reference that came late.
+    """
 
     stacks: list[Stack] = field(default_factory=list)
     running: list[Stack] = field(default_factory=list)
     stale: list[Span] = field(default_factory=list)
+    amended: list[Stack] = field(default_factory=list)
 
 
 class RegimeEngine:
@@ -55,9 +62,9 @@ class RegimeEngine:
 
         self._lanes = {r.name: Lane(stream(r), grid) for r in settings.receivers}
         self._current = stream(settings.transmitter.stream)
-        self._current_gate = Gate(self._current, grid, self._missed_current)
+        self._current_gate = self._gate(self._current, self._missed_current)
         self._inlets = {
-            name: [(lane.stream, Gate(lane.stream, grid, lane.missed))]
+            name: [(lane.stream, self._gate(lane.stream, lane.missed))]
             for name, lane in self._lanes.items()
         }
         self._assumed = regime.assumed and AssumedCurrent(
@@ -76,6 +83,9 @@ class RegimeEngine:
         rows = sum(len(r.channels) for r in settings.receivers)
         self._patience = max(2 * per_stack, _WAITING_WINDOWS // max(rows, 1))
         self._current_steps = max(_CURRENT_STEPS, 4 * per_stack)
+        self.mt: Liaison | None = None
+        if mt := settings.mt:
+            self.mt = Liaison(mt, self._lanes, self._stacker, grid, self._layout, self._patience)
 
     def push(self, block: Block) -> None:
         regime, margin_ns = self.grid.regime, 2 * self.grid.period_ns
@@ -101,6 +111,8 @@ class RegimeEngine:
         steps, unknown = self._assumed.add(block)
         for lane in self._lanes.values() if steps else ():
             lane.note_changes(steps)
+        if self.mt and steps:
+            self.mt.changed(None, steps)
         for span in unknown if self._live else ():
             self._missed_current(*span)
         self._current_ready = self._assumed.ready
@@ -117,6 +129,8 @@ class RegimeEngine:
             self._stirred.add(station)
 
     def advance(self, output: Output) -> None:
+        if self.mt and self.mt.take_stirred():
+            self._stirred.update(self._lanes)
         if not self._stirred:
             return
         stirred, self._stirred = self._stirred, set()
@@ -131,6 +145,9 @@ class RegimeEngine:
         )
         if not self._assumed and self._current.station.name in stirred and self._note_current():
             stirred.update(self._lanes)
+        if self.mt and self.mt.note(stirred, self._silent):
+            stirred.update(self._lanes)
+            output.amended += self._stacker.stack(self.mt.amendments(), with_noise=True)
         stacks: list[StackJob] = []
         running: list[StackJob] = []
         lanes = [lane for name, lane in self._lanes.items() if name in stirred]
@@ -138,19 +155,23 @@ class RegimeEngine:
             self._collect(lane, stacks, running)
         output.stacks += self._stacker.stack(stacks, with_noise=True)
         output.running += self._stacker.stack(running, with_noise=False)
+        if self.mt:
+            self.mt.sent(stacks, running)
         for lane in lanes:
-            lane.forget_old()
+            name = lane.stream.station.name
+            lane.forget_before(self.mt.oldest(name) if self.mt else lane.oldest)
             if lane.stale:
-                name = lane.stream.station.name
                 output.stale += [Span(name, i.start_ns, i.end_ns) for i in lane.take_stale()]
-        settled = self._current.settled
-        self._current.history.keep(settled - self._current_steps, settled + self._current_steps)
+        settled, steps = self._current.settled, self._current_steps + MEMORY_STEPS
+        self._current.history.keep(settled - steps, settled + steps)
 
     def owed(self) -> list[Span]:
         return [
             Span(name, *self.grid.stack(number)[:2])
             for name, lane in self._lanes.items()
-            for number in sorted(lane.open | lane.stale)
+            for number in sorted(
+                lane.open | lane.stale | (self.mt.owed(name) if self.mt else set())
+            )
         ]
 
     def heads(self) -> list[tuple[str, int]]:
@@ -170,11 +191,21 @@ class RegimeEngine:
             for span in gate.held
         ]
 
+    def _gate(self, stream: Stream, missed: Callable[[int, int], None]) -> Gate:
+        def tell(start_ns: int, end_ns: int) -> None:
+            missed(start_ns, end_ns)
+            if self.mt:
+                self.mt.missed(stream.station.name, stream.head_ns, start_ns, end_ns)
+
+        return Gate(stream, self.grid, tell)
+
     def _note_current(self) -> bool:
         """Tell the lanes of the current's new windows. Returns whether they have anything to do."""
         steps, self._current.transformed = self._current.transformed, []
         for lane in self._lanes.values() if steps else ():
             lane.note_changes(steps)
+        if self.mt and steps:
+            self.mt.changed(None, steps)
         silent = self._current.station.name in self._silent
         was, self._current_ready = (
             self._current_ready,
@@ -199,6 +230,8 @@ class RegimeEngine:
             reached = self.grid.step_from(stream.head_ns - self.grid.period_ns // 4)
             own = AFTER_ALL if for_good else max(own, reached)
         limit = max(self._current_ready, ready - self._patience)
+        if self.mt:
+            limit = self.mt.hold(stream.station.name, ready, limit)
         for interval in lane.take_due(min(own, limit)):
             if self._current_forgotten(interval):
                 lane.missed(interval.start_ns, interval.end_ns)

@@ -2,7 +2,8 @@
 
 import hashlib
 import math
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Literal
@@ -104,6 +105,18 @@ class Regime:
         return Fraction(self.period_s).limit_denominator(10**7) * NS
 
 
+@dataclass(frozen=True, slots=True)
+class Mt:
+    """The receivers to subtract MT with. ``spares`` serve while they hear no transmitter."""
+
+    references: tuple[str, ...]
+    spares: tuple[str, ...] = ()
+
+    @property
+    def stations(self) -> tuple[str, ...]:
+        return self.references + self.spares
+
+
 @dataclass(frozen=True)
 class Settings:
     """``regimes`` are in order of time, and do not overlap."""
@@ -115,6 +128,7 @@ class Settings:
     method: Method = "robust"
     bandwidth_hz: float | None = None
     """Of step and impulse responses, if they are wanted. They need tapered windows."""
+    mt: Mt | None = None
 
     @property
     def tapered(self) -> bool:
@@ -124,6 +138,12 @@ class Settings:
     def by_name(self) -> dict[str, Station]:
         return {station.name: station for station in self.receivers}
 
+    def narrowed(self, stations: Collection[str]) -> "Settings":
+        """For these receivers alone, and the references that they need."""
+        mt = self.mt if self.mt and set(stations) - set(self.mt.references) else None
+        names = dict.fromkeys([*stations, *(mt.stations if mt else ())])
+        return replace(self, receivers=tuple(self.by_name[name] for name in names), mt=mt)
+
     def identify(self, receiver: Station, regime: Regime) -> str:
         """The ``settings_id``: it changes when anything that decides these stacks does."""
         waveform = (regime.period_s, regime.harmonics, regime.waveform, regime.origin_ns)
@@ -131,4 +151,6 @@ class Settings:
             (self.transmitter, regime.assumed, receiver, waveform, self.stack_ns, self.method)
         )
         text += repr(self.bandwidth_hz) if self.bandwidth_hz else ""
+        if self.mt and receiver.name not in self.mt.references:
+            text += repr((self.mt, [self.by_name[name] for name in self.mt.stations]))
         return hashlib.sha256(text.encode()).hexdigest()[:12]

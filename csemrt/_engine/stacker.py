@@ -1,7 +1,7 @@
 """Stack many stations and intervals at once, and put the results in physical units."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from csemrt._engine.assumed import AssumedCurrent
 from csemrt._engine.grid import Grid, Interval
 from csemrt._engine.history import History
 from csemrt._engine.settings import Settings, Station
-from csemrt._records import ChannelStack, Noise, Source, Stack
+from csemrt._records import ChannelStack, Cleaned, Noise, Source, Stack
 from csemrt._signal.current import Current, judge_current
 from csemrt._signal.estimate import Estimate
 from csemrt._signal.kernels import resolved
@@ -51,6 +51,10 @@ class Batch:
     response: Complex
 
 
+Clean = Callable[[Batch, Estimate, Complex], list[Cleaned | None]]
+"""Each row less its MT, given its estimate and the factors [row, harmonic] to physical units."""
+
+
 def context(interval: Interval) -> int:
     """How many windows a stack depends on: its own, and some before."""
     return max(interval.stop - interval.first + 1, CONTEXT_WINDOWS)
@@ -65,6 +69,7 @@ class Stacker:
         self._freqs_hz = self._columns_hz[: len(layout.harmonics)]
         self._ids = {r.name: settings.identify(r, grid.regime) for r in settings.receivers}
         self._responses = {r.name: self._response(r) for r in settings.receivers}
+        self.clean: Clean | None = None
 
     def stack(self, jobs: Sequence[StackJob], with_noise: bool) -> list[Stack]:
         """Stacks in order of time. One that holds next to no samples is left out."""
@@ -109,11 +114,12 @@ class Stacker:
         for job, place in zip(jobs, rows, strict=True):
             job.history.read(job.interval.stop - shape[1], features[place])
         stops, which = np.unique([job.interval.stop for job in jobs], return_inverse=True)
-        current = self._judge_current(stops.tolist(), shape).take(np.repeat(which, sizes))
+        current = self.judge_current(stops.tolist(), shape).take(np.repeat(which, sizes))
         response = np.concatenate([self._responses[job.station.name] for job in jobs])
         return Batch(jobs, rows, Windows(self._layout, features), current, t, response)
 
-    def _judge_current(self, stops: list[int], shape: tuple[int, int]) -> Current:
+    def judge_current(self, stops: list[int], shape: tuple[int, int]) -> Current:
+        """The current in the windows [feature, window] that lead up to each of these steps."""
         if isinstance(self._current, AssumedCurrent):
             return self._current.judge(stops, shape[1])
         features = np.empty((len(stops), *shape))
@@ -140,6 +146,7 @@ class Stacker:
                 known, 1 / (batch.response[:, :wanted] * length_m), complex(np.nan, np.nan)
             )
         tf, var, dof = estimate.tf * scale, estimate.var * np.abs(scale) ** 2, estimate.dof * known
+        cleaned = self.clean(batch, estimate, scale) if self.clean else [None] * len(tf)
         flags = verdicts.flags(windows, current, estimate, beyond[:, :wanted])
         rejected = verdicts.rejections(windows, current, estimate)
         outliers = verdicts.indices(estimate.outliers)
@@ -163,6 +170,7 @@ class Stacker:
                     flags=flags[row],
                     rejected=rejected[row],
                     noise=None if asd is None else self._spectrum(asd[row], channel.noise_units),
+                    cleaned=cleaned[row],
                 )
                 for row, channel in enumerate(job.station.channels, rows.start)
             }

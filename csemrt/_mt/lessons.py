@@ -1,0 +1,134 @@
+"""What training keeps of the past: *lessons*, runs of 15 windows on the absolute grid.
+
+Within a lesson the CSEM signal is smooth, so what a trend leaves is noise alone, and that is
+enough to learn from. With the transmitter off there is merely no trend to remove.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from csemrt._arrays import Complex, Index, Mask, Real
+from csemrt._signal.current import Current
+from csemrt._signal.robust import Fit
+from csemrt._signal.transients import CONTEXT_WINDOWS, find_transients
+from csemrt._signal.trend import Basis, up_to
+from csemrt._signal.windows import Layout, State, Windows
+
+LESSON_STEPS = 15
+MEMORY = 16
+"""Lessons that a stack learns from. Learning two sources from them adds 0.5 % to its error."""
+CONTEXT_STEPS = max(LESSON_STEPS + 1, CONTEXT_WINDOWS)
+"""Windows that a lesson is made from: its own, and some before."""
+MEMORY_STEPS = MEMORY * LESSON_STEPS + CONTEXT_STEPS
+"""How far before its end the windows lie that a stack's training depends on."""
+LEAST_ORDER = 2  # curvature that the MT hides would still count once the MT is gone
+LESSON_T: Real = np.arange(LESSON_STEPS, dtype=np.float64) - (LESSON_STEPS - 1) / 2
+
+
+def lessons_holding(steps: range) -> range:
+    """The numbers of the lessons that are made from any of these steps."""
+    last = steps.stop - 1 + CONTEXT_STEPS - LESSON_STEPS
+    return range(steps.start // LESSON_STEPS, last // LESSON_STEPS + 1)
+
+
+def spectra(windows: Windows) -> Complex:
+    """[row, column, window]: all that MT is taken out of. The fitted columns, then the ramps."""
+    return np.concatenate([windows.coefficients(len(windows.layout.fitted)), windows.ramps], axis=1)
+
+
+def partners(layout: Layout) -> Index:
+    """[column] of `spectra`: a harmonic's ramp, a ramp's harmonic, and for a probe itself."""
+    wanted, fitted = len(layout.harmonics), len(layout.fitted)
+    return np.array([*range(fitted, fitted + wanted), *range(wanted, fitted), *range(wanted)])
+
+
+def detrender(t: Real, usable: Mask, order: Index | int) -> Real:
+    """[row, window, window]: symmetric matrices that leave the usable windows' residuals."""
+    weights = usable.astype(float)
+    kept = up_to(np.broadcast_to(order, len(usable)))
+    trend = Basis.on(t, weights).values * weights[:, None] * kept[..., None]
+    matrices: Real = weights[:, None] * np.eye(len(t)) - trend.transpose(0, 2, 1) @ trend
+    return matrices
+
+
+@dataclass(frozen=True, slots=True)
+class Drive:
+    """What the transmitter did for most of some windows: sent, or kept quiet.
+
+    ``alike`` [window] marks the windows in which it did so. ``shape`` [column, window] is the
+    current over its mean size, and one where there is none. ``sent`` is [harmonic].
+    """
+
+    alike: Mask
+    shape: Complex
+    sent: Mask
+
+    @classmethod
+    def of(cls, current: Current, layout: Layout) -> "Drive":
+        """From one row of judged current."""
+        on, off, amperes = current.usable[0], current.off[0], current.amperes[0]
+        shape = np.ones((len(partners(layout)), len(on)), complex)
+        if on.sum() <= off.sum():
+            return cls(off, shape, np.zeros(len(amperes), bool))
+        relative = amperes / np.abs(amperes[:, on]).mean(axis=1, keepdims=True)
+        shape[: len(amperes)] = shape[-len(amperes) :] = np.where(on, relative, 1)
+        return cls(on, shape, ~current.weak[0])
+
+
+@dataclass(frozen=True, slots=True)
+class Lesson:
+    """A receiver's ``residuals`` [row, column, window] about a trend of some ``order`` [row]."""
+
+    residuals: Complex
+    usable: Mask
+    order: Index
+
+    @classmethod
+    def of(cls, windows: Windows, drive: Drive) -> "Lesson":
+        """From the lesson's own windows, after some of context."""
+        usable = _calm(windows, drive)[:, -LESSON_STEPS:]
+        values = spectra(windows.last(LESSON_STEPS)) / drive.shape[:, -LESSON_STEPS:]
+        fit = Fit.through(LESSON_T, values[:, : len(drive.sent)], usable.astype(float))
+        order = np.maximum(fit.order.max(axis=1), LEAST_ORDER)
+        trend = fit.basis.evaluate(fit.basis.project(values) * up_to(order)[:, None])
+        return cls((values - trend) * usable[:, None], usable, order)
+
+    @classmethod
+    def join(cls, parts: Sequence["Lesson"]) -> "Lesson":
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+    def take(self, rows: slice) -> "Lesson":
+        return Lesson(self.residuals[rows].copy(), self.usable[rows], self.order[rows])
+
+
+@dataclass(frozen=True, slots=True)
+class Recording:
+    """References' ``values`` [channel, column, window] over the current's shape, trend and all.
+
+    The masks are [channel, window]: ``whole`` windows can be learnt from, and ``calm`` ones hold
+    no transient either. ``sent`` is [channel, harmonic].
+    """
+
+    values: Complex
+    whole: Mask
+    calm: Mask
+    sent: Mask
+
+    @classmethod
+    def of(cls, windows: Windows, drive: Drive, count: int) -> "Recording":
+        """From the last ``count`` windows."""
+        values = (spectra(windows) / drive.shape)[..., -count:]
+        whole = ((windows.state == State.GOOD) & drive.alike)[:, -count:]
+        sent = np.tile(drive.sent, (len(values), 1))
+        return cls(values, whole, _calm(windows, drive)[:, -count:], sent)
+
+    def take(self, channels: slice | list[int]) -> "Recording":
+        return Recording(*(getattr(self, f.name)[channels] for f in fields(self)))
+
+
+def _calm(windows: Windows, drive: Drive) -> Mask:
+    usable = (windows.state == State.GOOD) & drive.alike
+    calm: Mask = usable & ~find_transients(windows, usable).windows
+    return calm

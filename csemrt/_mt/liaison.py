@@ -1,0 +1,241 @@
+"""Keep the receivers' stacks in step with references that come sooner, later or not at all.
+
+A stack waits for the references until they are declared late. It then goes out with those at
+hand, and is kept, to be *amended* when the rest arrive. What can no longer be put right from
+memory is named as stale, for the store to decide.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from csemrt._engine.grid import Grid, Interval
+from csemrt._engine.lane import Lane
+from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL, Mt
+from csemrt._engine.stacker import Stacker, StackJob
+from csemrt._mt.lessons import CONTEXT_STEPS, LESSON_STEPS, MEMORY_STEPS
+from csemrt._mt.panel import Verdict
+from csemrt._mt.subtraction import Subtractor
+from csemrt._signal.windows import Layout
+
+_KEPT_STEPS = 4096  # how long the references' windows are kept for receivers that lag
+_MOST_RUNS = 64
+_MOST_DOUBTS = 4096
+
+
+class Unseen(NamedTuple):
+    """A span of true time in which a stream may have samples that the engine has not had."""
+
+    station: str
+    start_ns: int
+    end_ns: int
+
+
+class _Account:
+    """Which of a receiver's stacks have gone out, by their numbers on the grid."""
+
+    def __init__(self) -> None:
+        self.runs: deque[range] = deque(maxlen=_MOST_RUNS)
+        self.kept: set[int] = set()
+        """Went out before a reference came, and can still be amended."""
+        self.spoilt: deque[range] = deque(maxlen=_MOST_RUNS)
+        """Their training differs from what the stored samples give."""
+        self.forgotten = BEFORE_ALL
+        """The windows before this step may be gone."""
+
+    def issued(self, number: int) -> bool:
+        return any(number in run for run in self.runs)
+
+
+def _note(runs: deque[range], numbers: range) -> None:
+    """Add to a list of runs, joining the last one if they touch."""
+    if runs and numbers.start <= runs[-1].stop and runs[-1].start <= numbers.stop:
+        last = runs.pop()
+        numbers = range(min(last.start, numbers.start), max(last.stop, numbers.stop))
+    runs.append(numbers)
+
+
+class Liaison:
+    """The engine's part in MT subtraction. ``patience`` is how many steps a receiver may hold."""
+
+    def __init__(
+        self,
+        mt: Mt,
+        lanes: Mapping[str, Lane],
+        stacker: Stacker,
+        grid: Grid,
+        layout: Layout,
+        patience: int,
+    ) -> None:
+        self.mt, self.grid, self._lanes = mt, grid, lanes
+        self._patience = min(patience, _KEPT_STEPS // 2)
+        streams = {name: lane.stream for name, lane in lanes.items()}
+        self.subtractor = Subtractor(mt, streams, stacker, layout)
+        stacker.clean = self.subtractor.clean
+        self._accounts = {name: _Account() for name in lanes if name not in mt.references}
+        self._newest = BEFORE_ALL  # the latest stop of a stack that has gone out
+        self._ready = dict.fromkeys(mt.stations, BEFORE_ALL)
+        self._touched: dict[str, set[int]] = {name: set() for name in mt.stations}
+        self._limit = BEFORE_ALL
+        self._wanted: dict[str, int] = {}
+        self._front = BEFORE_ALL  # the stop of the stack that went out last
+        self._stirred = False
+        self.late: dict[str, int] = {}
+        """The references that are not waited for until they catch up, and the step they missed."""
+        self.unseen: deque[Unseen] = deque(maxlen=_MOST_DOUBTS)
+        self.verdicts: dict[str, deque[tuple[Interval, Verdict]]] = {
+            name: deque(maxlen=_MOST_RUNS) for name in mt.stations
+        }
+        """For each reference, the latest verdicts that it had come in time for."""
+
+    @property
+    def waiting_for(self) -> int | None:
+        """The step that the references must reach for all that is held to go out."""
+        return max(self._wanted.values(), default=None)
+
+    def reached(self, step: int) -> bool:
+        return self._limit >= step
+
+    def behind_ns(self, reference: str) -> int:
+        """How far a reference lags the newest stack, stored or running."""
+        return max(self._front - self._lanes[reference].stream.settled, 0) * self.grid.period_ns
+
+    def give_up(self, step: int) -> None:
+        """Stop waiting for the references that have not reached a step."""
+        self.late |= {name: step for name, ready in self._ready.items() if ready < step}
+        self._stirred = True
+
+    def take_stirred(self) -> bool:
+        """Whether the receivers may have something to do, though no samples have come."""
+        stirred, self._stirred = self._stirred, False
+        return stirred
+
+    def note(self, stirred: Iterable[str], silent: Mapping[str, bool]) -> bool:
+        """Take note of the stations' new windows. Returns whether all may have something to do."""
+        for name in stirred:
+            if name in self._lanes and (steps := self._lanes[name].stream.transformed):
+                self.changed(name, steps)
+        was = self._limit
+        for name in self._ready:
+            settled = self._lanes[name].stream.settled
+            self._ready[name] = AFTER_ALL if name in silent else settled
+            if settled >= max(self._front, self.late.get(name, AFTER_ALL)):
+                del self.late[name]
+        on_time = (ready for name, ready in self._ready.items() if name not in self.late)
+        self._limit = min(on_time, default=AFTER_ALL)
+        return self._limit != was or any(self._touched.values())
+
+    def changed(self, station: str | None, steps: Sequence[int]) -> None:
+        """Take note of new or changed windows of a station, or, for None, of the current."""
+        span = range(min(steps), max(steps) + 1)
+        if span.start >= self._newest:
+            return
+        self.subtractor.forget(station, span)
+        numbers = self._bearing(span)
+        if station in self._touched:
+            self._touched[station].update(numbers)
+        for name in self._accounts if station is None else self._accounts.keys() & {station}:
+            account = self._accounts[name]
+            if span.start - CONTEXT_STEPS - LESSON_STEPS < account.forgotten:
+                _note(account.spoilt, self._bearing(span, AFTER_ALL))
+            self._lanes[name].stale.update(filter(account.issued, numbers))
+
+    def missed(self, station: str, head_ns: int, start_ns: int, end_ns: int) -> None:
+        """Take note of a span that a stream's gate kept out, or leapt over from its head."""
+        if end_ns > head_ns:
+            start_ns = max(head_ns, min(start_ns, end_ns - MEMORY_STEPS * self.grid.period_ns))
+        if self.unseen and self.unseen[-1].station == station and self.unseen[-1][2] == start_ns:
+            start_ns = self.unseen.pop().start_ns
+        self.unseen.append(Unseen(station, start_ns, end_ns))
+
+    def spoil(self, unseen: Unseen) -> None:
+        """Learn that there are such samples. The stacks that they bear on are then stale."""
+        steps = self.grid.touching(unseen.start_ns, unseen.end_ns)
+        own = unseen.station in self._accounts and unseen.station not in self._ready
+        names = [unseen.station] if own else list(self._accounts)
+        numbers = self._bearing(steps)
+        for name in names:
+            account = self._accounts[name]
+            _note(account.spoilt, self._bearing(steps, AFTER_ALL))
+            self._lanes[name].stale.update(filter(account.issued, numbers))
+        self._stirred = True
+
+    def hold(self, station: str, ready: int, limit: int) -> int:
+        """Lower the step that a station may stack up to. Its windows are ``ready`` up to one."""
+        if station not in self._accounts:
+            return limit
+        self._wanted.pop(station, None)
+        if self._limit < min(ready, limit):
+            self._wanted[station] = min(ready, limit)
+        return min(limit, max(self._limit, ready - self._patience))
+
+    def amendments(self) -> list[StackJob]:
+        """The stacks to clean again, now that a reference has come for them."""
+        numbers: set[int] = set()
+        for name, touched in self._touched.items():
+            due = {n for n in touched if self.grid.stack(n).stop <= self._ready[name]}
+            numbers |= due
+            touched -= due
+        jobs = []
+        for number in sorted(numbers):
+            interval = self.grid.stack(number)
+            for name, account in self._accounts.items():
+                lane = self._lanes[name]
+                if number in account.kept and not self._spoilt(account, interval, number):
+                    jobs.append(StackJob(lane.stream.station, lane.stream.history, interval))
+                elif account.issued(number):
+                    lane.stale.add(number)
+        return jobs
+
+    def sent(self, stacks: Sequence[StackJob], running: Sequence[StackJob]) -> None:
+        """Take note of the stacks that go out."""
+        slowest = min(self._lanes[name].stream.settled for name in self._ready)
+        stops = (j.interval.stop for j in (*stacks, *running) if j.station.name in self._accounts)
+        self._front = max(stops, default=self._front)
+        self._newest = max(self._newest, self._front)
+        for station, _, interval in stacks:
+            if account := self._accounts.get(station.name):
+                number = self.grid.number(interval.start_ns)
+                _note(account.runs, range(number, number + 1))
+                if self._spoilt(account, interval, number):
+                    self._lanes[station.name].stale.add(number)
+                elif slowest < interval.stop:
+                    account.kept.add(number)
+        for name, verdicts in self.verdicts.items():
+            verdicts += [v for v in self.subtractor.verdicts if v[0].stop <= self._ready[name]]
+        self.subtractor.verdicts.clear()
+
+    def oldest(self, station: str) -> int:
+        """Let go of what a station no longer needs, and return the first step that it does."""
+        lane = self._lanes[station]
+        oldest, settled = lane.oldest, lane.stream.settled
+        if account := self._accounts.get(station):
+            if account.kept:
+                slowest = min(self._lanes[name].stream.settled for name in self._ready)
+                expired = max(slowest, settled - self._patience)
+                account.kept = {n for n in account.kept if self.grid.stack(n).stop > expired}
+                starts = (self.grid.stack(number).first for number in account.kept)
+                oldest = min(oldest, min(starts, default=AFTER_ALL) - 2 * CONTEXT_STEPS)
+            # Samples may still come for these, and their lessons must then be made again.
+            open_from = settled - lane.stream.horizon_ns // self.grid.period_ns - 2
+            unmade = self.subtractor.notebook.tidy(station, oldest)
+            oldest = min(oldest, unmade, open_from - CONTEXT_STEPS - LESSON_STEPS)
+            account.forgotten = oldest
+        return min(oldest, settled - _KEPT_STEPS) if station in self._ready else oldest
+
+    def owed(self, station: str) -> set[int]:
+        """The numbers of a station's stacks that have gone out, and are yet to be amended."""
+        return self._accounts[station].kept if station in self._accounts else set()
+
+    def _spoilt(self, account: _Account, interval: Interval, number: int) -> bool:
+        fastest = max(self._lanes[name].stream.settled for name in self._ready)
+        forgotten = min(interval.first, interval.stop - MEMORY_STEPS) <= fastest - _KEPT_STEPS
+        return forgotten or any(number in run for run in account.spoilt)
+
+    def _bearing(self, steps: range, until: int | None = None) -> range:
+        """The stacks whose cleaning depends on these steps, of those that end by ``until``."""
+        grid = self.grid
+        last = min(steps.stop + MEMORY_STEPS, self._newest if until is None else until)
+        return range(
+            grid.number(grid.centre_ns(steps.start)), grid.number(grid.centre_ns(last - 1)) + 1
+        )

@@ -1,0 +1,121 @@
+"""Decide which reference channels to trust for a stack, and say why not the others."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from csemrt._arrays import Complex, Index, Mask
+from csemrt._mt.field import Field
+from csemrt._mt.hearing import Hearing
+from csemrt._mt.lessons import Drive, Recording, spectra
+from csemrt._signal.windows import Layout, State, Windows
+
+FEWEST_DOF = 8
+_TOO_MANY = 1 / 3  # of the windows: fewer are repaired, or left out
+_WINDOWS_TO_JOIN = 40  # that a channel must share with the rest, unless they too are new
+
+
+class Fault(StrEnum):
+    """Why a reference channel is set aside."""
+
+    HEARS_TRANSMITTER = "hears_transmitter"
+    TOO_NEAR = "too_near"
+    SPIKES = "spikes"
+    FLAT = "flat"
+    CLIPPED = "clipped"
+    SILENT = "silent"
+    UNTRAINED = "untrained"
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    """The trusted ``channels``, if any, and the ``sources`` [column, source, window] in them.
+
+    The sources hold in the ``sound`` windows. ``spiked`` names trusted channels that were set
+    aside for a window or a few.
+    """
+
+    faults: dict[int, Fault]
+    channels: tuple[int, ...]
+    spiked: tuple[int, ...]
+    sources: Complex
+    sound: Mask
+
+
+class Panel:
+    """All reference channels, with their ``lessons`` and the number of the station of each."""
+
+    def __init__(self, lessons: Sequence[Recording], stations: Index, layout: Layout) -> None:
+        self._lessons, self._stations, self._layout = lessons, stations, layout
+        self._whole = np.concatenate([lesson.whole for lesson in lessons], axis=1)
+        self._learnt: dict[tuple[int, ...], tuple[Field, Hearing]] = {}
+
+    def field(self, channels: Sequence[int]) -> Field:
+        return self._learn(list(channels))[0]
+
+    def judge(
+        self, windows: Windows, drive: Drive, earlier: int, barred: dict[int, Fault], spare: Mask
+    ) -> Verdict:
+        """Judge the windows under a stack, which follow the first ``earlier`` lessons.
+
+        The ``barred`` channels are out already. The ``spare`` ones [channel] are expected to hear
+        the transmitter now and then, so they are the first to be suspected.
+        """
+        faults = barred | _outages(windows.state)
+        now = Recording.of(windows, drive, windows.state.shape[1])
+        values, present = spectra(windows), windows.state == State.GOOD
+        suspects = set(self._stations[spare].tolist())
+        while channels := self._trained(faults):
+            field, hearing = self._learn(channels)
+            if field.dof < max(FEWEST_DOF, len(channels) + 2):
+                faults[channels[-1]] = Fault.UNTRAINED
+                continue
+            if culprits := hearing.culprits(now.take(channels), earlier, suspects):
+                if not suspects.issuperset(culprits):  # the spares were blamed for its line
+                    faults = {
+                        c: fault
+                        for c, fault in faults.items()
+                        if not (spare[c] and fault == Fault.HEARS_TRANSMITTER)
+                    }
+                heard = np.flatnonzero(np.isin(self._stations, culprits)).tolist()
+                faults |= {c: Fault.HEARS_TRANSMITTER for c in heard if c in channels}
+                continue
+            spikes = field.spikes(values[channels], present[channels])
+            if spikes.mean(axis=1).max() >= _TOO_MANY:
+                faults[channels[spikes.sum(axis=1).argmax()]] = Fault.SPIKES
+                continue
+            repaired, sound = field.repair(values[channels], present[channels] & ~spikes)
+            spiked = tuple(np.compress(spikes.any(axis=1), channels).tolist())
+            return Verdict(faults, tuple(channels), spiked, field.sources(repaired), sound)
+        return Verdict(faults, (), (), values[:0], present[0] & False)
+
+    def _trained(self, faults: dict[int, Fault]) -> list[int]:
+        """The faultless channels, less those that would leave too little to learn from."""
+        channels = [c for c in range(len(self._stations)) if c not in faults]
+        counts = self._whole.sum(axis=1)
+        while len(channels) > 1:
+            shared = self._whole[channels].all(axis=0).sum()
+            if shared >= min(_WINDOWS_TO_JOIN, 0.6 * counts[channels].max()):
+                break
+            faults[channels.pop(counts[channels].argmin())] = Fault.UNTRAINED
+        return channels
+
+    def _learn(self, channels: list[int]) -> tuple[Field, Hearing]:
+        key = tuple(channels)
+        if key not in self._learnt:
+            lessons = [lesson.take(channels) for lesson in self._lessons]
+            field = Field(lessons, self._layout)
+            self._learnt[key] = field, Hearing(field, self._stations[channels], lessons)
+        return self._learnt[key]
+
+
+def _outages(state: Index) -> dict[int, Fault]:
+    """The channels that lack too many windows, though the others had them or there are none."""
+    faults = {}
+    for channel in np.flatnonzero((state != State.GOOD).mean(axis=1) >= _TOO_MANY).tolist():
+        commonest = np.bincount(state[channel])[1:].argmax() + 1
+        named = {State.FLAT: Fault.FLAT, State.CLIPPED: Fault.CLIPPED}
+        faults[channel] = named.get(State(int(commonest)), Fault.SILENT)
+    return faults

@@ -1,0 +1,193 @@
+"""Take the MT out of stacks (eq. 3), and keep the raw value wherever that is no clear gain."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from csemrt._arrays import Complex, Index, Mask, Real
+from csemrt._engine.grid import Interval
+from csemrt._engine.settings import Mt
+from csemrt._engine.stacker import Batch, Stacker, context
+from csemrt._engine.stream import Stream
+from csemrt._mt.lessons import LESSON_STEPS, MEMORY
+from csemrt._mt.notebook import Notebook
+from csemrt._mt.panel import FEWEST_DOF, Fault, Verdict
+from csemrt._records import Cleaned
+from csemrt._signal.estimate import Estimate
+from csemrt._signal.windows import Layout, State, Windows
+
+_MOST_VERDICTS = 64
+_FEWEST_WINDOWS = 3
+
+
+class Progress(NamedTuple):
+    """How a station's stack that ends before a step was cleaned.
+
+    ``coherence``, ``rank`` and ``removed``, the raw variance over the cleaned, are [channel,
+    harmonic]. ``dof`` [channel] is how many windows, less their trends, there were to learn from.
+    """
+
+    stop: int
+    dof: Index
+    coherence: Real
+    rank: Index
+    removed: Real
+
+
+class _Case(NamedTuple):
+    """Stacks that are cleaned alike. A spare reference, ``itself``, cannot clean its own."""
+
+    interval: Interval
+    itself: str | None
+
+
+@dataclass(slots=True)
+class _Plan:
+    """A batch's ``windows`` less their MT, and what training promised of each row."""
+
+    windows: Windows
+    coherence: Real
+    doubt: Real
+    rank: Index
+    dof: Index
+    references: dict[int, tuple[str, ...]] = field(default_factory=dict)
+    """By the job's place in the batch, for those that have any."""
+
+
+class Subtractor:
+    """Cleans the stacks of one waveform.
+
+    ``verdicts`` collects what was made of the references, for each interval, until it is emptied.
+    """
+
+    def __init__(
+        self, mt: Mt, streams: Mapping[str, Stream], stacker: Stacker, layout: Layout
+    ) -> None:
+        self._mt, self._stacker, self._layout = mt, stacker, layout
+        self.notebook = Notebook(streams, mt.stations, stacker, layout)
+        self._spare = self.notebook.owners >= len(mt.references)
+        self._judged: dict[_Case, Verdict] = {}
+        self.verdicts: list[tuple[Interval, Verdict]] = []
+        self.progress: dict[str, Progress] = {}
+
+    def forget(self, station: str | None, steps: range) -> None:
+        """Take note that a station's windows have changed, or, for None, the current's."""
+        self.notebook.forget(station, steps)
+        if station is None or station in self._mt.stations:
+            self._judged = {
+                case: verdict
+                for case, verdict in self._judged.items()
+                if case.interval.stop <= steps.start
+            }
+
+    def clean(self, batch: Batch, raw: Estimate, scale: Complex) -> list[Cleaned | None]:
+        """For each row. ``scale`` [row, harmonic] turns an estimate into physical units."""
+        cleaned: list[Cleaned | None] = [None] * len(scale)
+        plan = self._subtract(batch)
+        if not plan.references:
+            return cleaned
+        estimate = self._stacker.estimate(plan.windows, batch.current, batch.t)
+        var = estimate.var * plan.doubt
+        better = _gains(raw, estimate, plan.coherence) & (var < raw.var)
+        var = np.where(better, var, raw.var)
+        removed = np.divide(raw.var, var, out=np.ones_like(var), where=better & (var > 0))
+        removed[np.isnan(scale)] = np.nan
+        tf, var = np.where(better, estimate.tf, raw.tf) * scale, var * np.abs(scale) ** 2
+        wanted = ((plan.dof >= FEWEST_DOF) & np.isfinite(tf).any(axis=1)).tolist()
+        for number, references in plan.references.items():
+            job, rows = batch.jobs[number], batch.rows[number]
+            for row in range(rows.start, rows.stop):
+                if wanted[row]:
+                    cleaned[row] = Cleaned(tf=tf[row], var=var[row], references=references)
+            self.progress[job.station.name] = Progress(
+                job.interval.stop,
+                plan.dof[rows],
+                plan.coherence[rows],
+                plan.rank[rows],
+                removed[rows],
+            )
+        return cleaned
+
+    def _subtract(self, batch: Batch) -> _Plan:
+        shape = len(batch.response), len(self._layout.harmonics)
+        plan = _Plan(
+            Windows(self._layout, batch.windows.features.copy()),
+            coherence=np.zeros(shape),
+            doubt=np.ones(shape),
+            rank=np.zeros(shape, np.int64),
+            dof=np.zeros(shape[0], np.int64),
+        )
+        cases: defaultdict[_Case, list[int]] = defaultdict(list)
+        for number, job in enumerate(batch.jobs):
+            name = job.station.name
+            if name not in self._mt.references:
+                cases[_Case(job.interval, name if name in self._mt.spares else None)].append(number)
+        for case in sorted(cases, key=lambda case: case.interval):
+            verdict, numbers = self._judge(case), cases[case]
+            if not verdict.channels:
+                continue
+            stations = [batch.jobs[number].station.name for number in numbers]
+            up_to = case.interval.stop // LESSON_STEPS
+            transfer = self.notebook.transfer(stations, up_to, verdict.channels)
+            rows = np.r_[tuple(batch.rows[number] for number in numbers)]
+            _take_out(plan.windows, rows, transfer.tensor.swapaxes(0, 1) @ verdict.sources, verdict)
+            plan.coherence[rows] = transfer.coherence[:, : shape[1]]
+            plan.doubt[rows] = transfer.doubt[:, : shape[1]]
+            plan.rank[rows] = transfer.rank[:, : shape[1]]
+            plan.dof[rows] = transfer.dof
+            owners = np.unique(self.notebook.owners[list(verdict.channels)])
+            plan.references |= dict.fromkeys(numbers, tuple(self._mt.stations[n] for n in owners))
+        return plan
+
+    def judge(self, interval: Interval) -> Verdict:
+        return self._judge(_Case(interval, None))
+
+    def _judge(self, case: _Case) -> Verdict:
+        if case not in self._judged:
+            if len(self._judged) >= _MOST_VERDICTS:
+                del self._judged[next(iter(self._judged))]
+            self._judged[case] = self._judge_anew(*case)
+        return self._judged[case]
+
+    def _judge_anew(self, interval: Interval, itself: str | None) -> Verdict:
+        notebook, stations = self.notebook, self._mt.stations
+        barred = {}
+        if itself:
+            verdict = self.judge(interval)
+            own = np.flatnonzero(notebook.owners == stations.index(itself)).tolist()
+            if not set(own).intersection(verdict.channels):
+                return verdict
+            barred = verdict.faults | dict.fromkeys(own, Fault.TOO_NEAR)
+        count, up_to = context(interval), interval.stop // LESSON_STEPS
+        earlier = max((interval.stop - count + 1) // LESSON_STEPS - (up_to - MEMORY), 0)
+        windows = notebook.windows(stations, interval.stop, count)
+        drive = notebook.drive(interval.stop, count)
+        verdict = notebook.panel(up_to).judge(windows, drive, earlier, barred, self._spare)
+        if not itself:
+            self.verdicts.append((interval, verdict))
+        return verdict
+
+
+def _take_out(windows: Windows, rows: Index, predicted: Complex, verdict: Verdict) -> None:
+    """Subtract ``predicted`` [column, row, window], whose columns are those of `spectra`."""
+    features, at, fitted = windows.features, windows.layout.at, len(windows.layout.fitted)
+    predicted = predicted.swapaxes(0, 1)
+    for re, im, part in (
+        ("re", "im", predicted[:, :fitted]),
+        ("ramp_re", "ramp_im", predicted[:, fitted:]),
+    ):
+        features[rows, at[re].start : at[re].start + part.shape[1]] -= part.real
+        features[rows, at[im].start : at[im].start + part.shape[1]] -= part.imag
+    if not verdict.sound.all():
+        features[rows[:, None], at["state"].start, np.flatnonzero(~verdict.sound)] = State.GAP
+
+
+def _gains(raw: Estimate, cleaned: Estimate, coherence: Real) -> Mask:
+    """[row, harmonic]: whether training promises more than the windows lost to cleaning cost."""
+    had, has = (np.count_nonzero(each.weights, axis=1)[:, None] for each in (raw, cleaned))
+    enough = has >= np.clip(had / 2, np.minimum(had, _FEWEST_WINDOWS), None)
+    gains: Mask = enough & (coherence > 0) & ((1 - coherence) * had**3 < has**3)
+    return gains
