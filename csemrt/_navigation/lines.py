@@ -28,6 +28,10 @@ class Line:
     start_ns: int
     end_ns: int | None = None
 
+    def spelt(self) -> dict[str, str | None]:
+        end = None if self.end_ns is None else iso(self.end_ns)
+        return {"name": self.name, "start": iso(self.start_ns), "end": end}
+
     def clashes(self, other: "Line") -> bool:
         """Whether the two share a name or a time. An open line yields to one that starts later."""
         first, second = sorted((self, other), key=lambda line: line.start_ns)

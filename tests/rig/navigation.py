@@ -1,5 +1,6 @@
 """Stacks and fixes made by hand, for tests of navigation and of the page."""
 
+import msgpack
 import numpy as np
 
 from csemrt import ChannelStack, Cleaned, Fix, Source, Stack
@@ -12,6 +13,11 @@ FREQS = np.array([0.25, 0.75, 1.75, 3.25])
 def fix(t_s, east_m, north_m=0.0, station="TX", depth_m=950.0, **more):
     t_ns = T0 + round(t_s * NS)
     return Fix(station=station, t_ns=t_ns, east_m=east_m, north_m=north_m, depth_m=depth_m, **more)
+
+
+def send_fix(daemon, t_s, station="TX", **keys):
+    body = {"station": station, "t_ns": T0 + round(t_s * NS), "depth_m": 950.0, **keys}
+    daemon.sender.send_multipart([f"csem/nav/{station}/v1".encode(), msgpack.packb(body)])
 
 
 def channel(tf=1e-12, var=1e-28, cleaned=None, **more):

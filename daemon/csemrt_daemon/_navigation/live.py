@@ -8,6 +8,7 @@ from dataclasses import asdict
 
 from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL
 from csemrt._errors import CsemrtError
+from csemrt._navigation.lines import Lines
 from csemrt._navigation.navigator import Navigator
 from csemrt._navigation.track import COURSE_NS, REACH_NS, STALE
 from csemrt._records import Fix, Stack
@@ -16,6 +17,7 @@ from csemrt_daemon._navigation.corrections import Corrections
 from csemrt_daemon._navigation.logbook import tow_lines
 from csemrt_daemon._navigation.stored import on_map, placed, sites
 from csemrt_daemon._service.feature import Context, Feature
+from csemrt_daemon._survey.load import Setup
 
 _POLL_S = 0.5
 _CLOSE_S = 2.0
@@ -44,6 +46,13 @@ class Locating(Feature):
             if last := store.last_fix(station):
                 for fix in placed(survey, store.fixes(station, last.t_ns - COURSE_NS)):
                     self._navigator.add(fix)
+
+    @property
+    def lines(self) -> Lines:
+        return self._navigator.lines
+
+    def carries_on(self, old: Setup, new: Setup) -> bool:
+        return True
 
     def on_fixes(self, fixes: Sequence[Fix]) -> None:
         self._corrections.fixes_came()

@@ -14,6 +14,7 @@ from csemrt._utc import to_ns
 from csemrt._wire.stacks import Message
 from csemrt_daemon._navigation.stored import projection
 from csemrt_daemon._service.feature import Context, Feature
+from csemrt_daemon._survey.load import Setup
 from csemrt_daemon._survey.model import Survey
 from csemrt_drivers._navigation.dating import Calendar
 from csemrt_drivers._navigation.feeds import Address, listen
@@ -64,6 +65,12 @@ class Nmea(Feature):
 
     async def close(self) -> None:
         self._closed = True
+        for code in "nmea_down", "nmea_unusable", "beacon_lost":
+            self._context.alarms.set(code, None, None)
+
+    def carries_on(self, old: Setup, new: Setup) -> bool:
+        before, after = old.survey, new.survey
+        return (before.navigation, before.survey.crs) == (after.navigation, after.survey.crs)
 
     def _hear(self, line: str) -> None:
         if not self._closed and (fixes := self._live.read(line)):

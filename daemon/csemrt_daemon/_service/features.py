@@ -12,5 +12,9 @@ def features_for(context: Context, pipeline: Pipeline, intake: Intake) -> list[F
     features: list[Feature] = [Quality(context)]
     if context.setup.survey.navigation:
         features.append(Nmea(context, lambda fixes: intake.take((), fixes)))
-    features.append(Locating(context))  # after all that changes a TF, which it rotates
+    features.append(locating := Locating(context))  # after all that changes a TF: it rotates them
+    if web := context.setup.survey.web:
+        from csemrt_daemon._web.monitor import Monitor
+
+        features.append(Monitor(context, pipeline, locating, web))
     return features

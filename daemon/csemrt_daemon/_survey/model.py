@@ -15,6 +15,7 @@ from csemrt_daemon._survey.keys import FilePath, Name, Positive, Scale, Table
 from csemrt_daemon._survey.links import InputLink, OutputLink, ZmqLink
 from csemrt_daemon._survey.navigation import Navigation, TowLine
 from csemrt_daemon._survey.time_domain import TimeDomain
+from csemrt_daemon._survey.web import Web
 from csemrt_drivers._navigation.projection import Projection
 
 MOST_PERIODS_PER_STACK = 10_000
@@ -120,10 +121,6 @@ class ReceiverTable(Table):
 
 class Mt(Table):
     references: list[Name]
-
-
-class Web(Table):
-    bind: str = "127.0.0.1:8080"
 
 
 class Survey(Table):

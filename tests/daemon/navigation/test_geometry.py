@@ -2,7 +2,6 @@
 
 import math
 
-import msgpack
 import numpy as np
 import pytest
 from pyproj import Transformer
@@ -13,7 +12,7 @@ from csemrt_daemon._store.reader import Store
 from csemrt_daemon._store.results import ResultsWriter
 from tests.rig.command import csemrt
 from tests.rig.daemon import Daemon, receiver
-from tests.rig.navigation import fix
+from tests.rig.navigation import fix, send_fix
 from tests.rig.synthetic import NS, T0, cut, in_order, signal, times
 
 EAST_TF = 3e-12
@@ -29,11 +28,6 @@ def samples():
     east = signal(t, lambda t, f: EAST_TF)
     channels = {c["name"]: east * math.sin(math.radians(c["azimuth_deg"])) for c in CHANNELS}
     return in_order(cut("TX", {"I": signal(t)}, t, 16, 4), cut("R1", channels, t, 16, 4))
-
-
-def send_fix(daemon, t_s, station="TX", **keys):
-    body = {"station": station, "t_ns": T0 + round(t_s * NS), "depth_m": 950.0, **keys}
-    daemon.sender.send_multipart([f"csem/nav/{station}/v1".encode(), msgpack.packb(body)])
 
 
 def tow_east(daemon, seconds):

@@ -1,0 +1,97 @@
+"""``csemrt line``."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from csemrt._utc import NS, iso
+from csemrt_daemon._cli.options import time_ns
+from csemrt_daemon._cli.output import AsJson, SurveyFile, print_json, print_table, progress
+
+if TYPE_CHECKING:
+    from csemrt_daemon._navigation.naming import Naming
+
+Name = Annotated[str, typer.Argument(help="The line's name.")]
+At = Annotated[str | None, typer.Option(metavar="TIME", help="When, in UTC. Default: now.")]
+
+
+def register(app: typer.Typer) -> None:
+    group = typer.Typer(help="Name, start and end tow lines.", no_args_is_help=True)
+    for verb in start, end, remove:
+        group.command()(verb)
+    group.command("list")(list_lines)
+    app.add_typer(group, name="line")
+
+
+def start(
+    survey: SurveyFile,
+    name: Name,
+    at: At = None,
+    until: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Its end, if it is already over.")
+    ] = None,
+) -> None:
+    """Start a line. One that is still open ends here."""
+    t_ns = _moment(at)
+    with _naming(survey) as naming:
+        naming.start(name, t_ns, None if until is None else time_ns("--until", until))
+    print(f"Line {name} starts at {iso(t_ns)}.")
+
+
+def end(
+    survey: SurveyFile,
+    name: Annotated[str | None, typer.Argument(help="Default: the one being towed.")] = None,
+    at: At = None,
+) -> None:
+    """End a line, or move its end."""
+    t_ns = _moment(at)
+    with _naming(survey) as naming:
+        name = naming.end(name, t_ns)
+    print(f"Line {name} ends at {iso(t_ns)}.")
+
+
+def remove(survey: SurveyFile, name: Name) -> None:
+    """Forget a line's name and times. Its data stay."""
+    with _naming(survey) as naming:
+        naming.remove(name)
+    print(f"Line {name} is removed.")
+
+
+def list_lines(survey: SurveyFile, as_json: AsJson = False) -> None:
+    """List the lines."""
+    from csemrt_daemon._navigation.logbook import tow_lines
+    from csemrt_daemon._store.reader import Store
+    from csemrt_daemon._survey.load import load_setup
+
+    setup = load_setup(survey)
+    with Store(setup.data_dir) as store:
+        lines = [line.spelt() for line in tow_lines(setup.survey, store)]
+    if as_json:
+        print_json(lines)
+    elif lines:
+        rows = ((line["name"], line["start"], line["end"] or "still open") for line in lines)
+        print_table(("Line", "Start", "End"), rows)
+    else:
+        print(f"No line is named yet. To start one: csemrt line start {survey} NAME")
+
+
+def _moment(at: str | None) -> int:
+    return time.time_ns() // NS * NS if at is None else time_ns("--at", at)
+
+
+@contextmanager
+def _naming(survey: Path) -> Iterator["Naming"]:
+    from csemrt_daemon._navigation.naming import Naming
+    from csemrt_daemon._store.reader import Store
+    from csemrt_daemon._survey.load import load_setup
+
+    setup = load_setup(survey)
+    with Store(setup.data_dir) as store:
+        naming = Naming(setup, store)
+        yield naming
+        with progress("Relabelling stacks", None) as advance:
+            naming.relabel(advance)

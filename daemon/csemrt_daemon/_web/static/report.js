@@ -1,0 +1,19 @@
+// Lays the report out. It follows panels.js within one script, and so imports nothing.
+
+const sections = JSON.parse(document.getElementById("sections").textContent);
+const parts = sections.map(({ title }, index) => {
+  const part = element("div", "part");
+  const section = element("section", "", element("h2", "chapter", title), part);
+  const link = element("a", "", title.replace("Receiver ", ""));
+  section.id = `section-${index}`;
+  link.href = `#${section.id}`;
+  document.querySelector("nav").append(link);
+  document.querySelector("main").append(section);
+  return part;
+});
+
+for (const [index, part] of parts.entries()) {
+  await drawPanels(part, sections[index].panels);
+  await new Promise((resume) => setTimeout(resume)); // let what is done be seen
+}
+document.body.dataset.drawn = "all";
