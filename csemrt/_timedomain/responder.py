@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from csemrt._arrays import Complex, Index
+from csemrt._arrays import Complex, Index, Real
 from csemrt._engine.settings import Channel
 from csemrt._records import ChannelStack, Stack
 from csemrt._signal.windows import State, Windows
@@ -24,6 +24,8 @@ _USABLE_BAND = 0.4  # of the sample rate: anti-alias filters take the rest
 _EVEN_SHARE = 0.05
 _MOST_CHANGE, _SIGNIFICANT = 0.05, 5.0
 _MOST_MISSING = 0.01
+# Shares of the step's peak. On the canonical model, the wrap's error passes 2 % at about these.
+_MOST_LATE, _MOST_LATE_ODD = 0.02, 0.07
 # These concern the few harmonics of the frequency domain, not the response.
 _NOT_INHERITED = {"weak_harmonic", "above_nyquist", "poor_fit"}
 
@@ -104,9 +106,12 @@ def _respond(
     if abs(stacked.change) > max(_MOST_CHANGE, _SIGNIFICANT * stacked.change_sigma):
         flags.append(SOURCE_MOVED)
     tf = np.where(known, gain * stacked.tf, 0) if known.any() else stacked.tf
+    step, step_sigma = synthesis.step(tf), np.sqrt(synthesis.step_var(var))
+    if _unsettled(step, step_sigma, synthesis.odd_only):
+        flags.append("not_settled")
     return ChannelResponse(
-        step=synthesis.step(tf),
-        step_sigma=np.sqrt(synthesis.step_var(var)),
+        step=step,
+        step_sigma=step_sigma,
         impulse=synthesis.impulse(tf),
         impulse_sigma=np.sqrt(synthesis.impulse_var(var)),
         gain=gain,
@@ -115,3 +120,11 @@ def _respond(
         outliers=origin.outliers,
         flags=tuple(flags),
     )
+
+
+def _unsettled(step: Real, sigma: Real, odd_only: bool) -> bool:
+    """Whether the step still moves so much in its second half that the wrap distorts it."""
+    middle = len(step) // 2
+    most = (_MOST_LATE_ODD if odd_only else _MOST_LATE) * np.abs(step).max()
+    doubt = 3 * np.nan_to_num(np.hypot(sigma[middle], sigma[-1]))
+    return bool(abs(step[-1] - step[middle]) > max(most, doubt))

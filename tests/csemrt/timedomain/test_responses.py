@@ -9,7 +9,7 @@ from csemrt._engine.settings import Channel, Clock
 from csemrt._navigation.navigator import Navigator, Site
 from csemrt._signal.calibration import Calibration
 from csemrt._timedomain.synthesis import Synthesis
-from tests.rig.long_waveforms import earth_tf, periodic, smoothed_and_wrapped
+from tests.rig.long_waveforms import earth, earth_tf, periodic, smoothed_and_wrapped
 from tests.rig.synthetic import NS, T0, coloured_noise, cut, feed, in_order, settings, times
 
 RATE_HZ = 50.0
@@ -38,9 +38,9 @@ def noise(seed, level=1.0):
     return coloured_noise(rng, len(T), RATE_HZ, lambda f: level * 1e-10 * np.hypot(1, 20 / f))
 
 
-def error(response, name="Ex"):
+def error(response, name="Ex", tf=None):
     """The step's largest error, as a share of its peak."""
-    truth, _ = response.predict(earth_tf()(response.freqs_hz))
+    truth, _ = response.predict((tf or earth_tf())(response.freqs_hz))
     return np.abs(response.channels[name].step - truth).max() / np.abs(truth).max()
 
 
@@ -64,10 +64,23 @@ def test_it_matches_empymods_time_domain(waveform, period_s, offset_m, water_m):
         response.times_s[within], period_s, 10, response.odd_only, offset_m, water_m
     )
     found = response.channels["Ex"]
-    assert found.flags == ()
+    assert set(found.flags) <= {"not_settled"}
     for trace, truth in zip((found.step, found.impulse), expected, strict=True):
         misfit = np.abs(trace[within] - truth).max() / np.abs(truth).max()
         assert misfit < 0.02
+
+
+@pytest.mark.parametrize("waveform", ["square", "prbs10"])
+@pytest.mark.parametrize(("offset_m", "water_m"), [(3000, 100), (6000, 1000)])
+def test_a_period_too_short_for_the_offset_is_flagged(waveform, offset_m, water_m):
+    samples = periodic(T, waveform, 30, earth_tf(offset_m, water_m)) + noise(0, 0.01)
+    response = first_stack(blocks({"Ex": samples}, waveform)).response
+    found, chosen = response.channels["Ex"], slice(10, 401, 10)  # 0.25 to 10 s
+    unwrapped = earth(response.times_s[chosen], 1, offset_m, water_m)
+    distorted = np.abs(found.step[chosen] - unwrapped).max() > 0.02 * unwrapped.max()
+    assert distorted == (offset_m == 6000)
+    assert found.flags == (("not_settled",) if distorted else ())
+    assert error(response, tf=earth_tf(offset_m, water_m)) < 0.02
 
 
 @pytest.mark.parametrize("odd_only", [True, False])
