@@ -26,7 +26,8 @@ class AssumedCurrent:
     """Each window's level is a constant, or is interpolated between the readings about it.
 
     Readings more than `BRIDGE_NS` apart are not joined, and hold for `HOLD_NS`; a window beyond
-    that has no current. Readings taken under another waveform are ignored.
+    that has no current. Readings taken under another waveform, or while it is known to be
+    off, are ignored.
     """
 
     def __init__(self, assumed: Assumed, transmitter: Transmitter, grid: Grid) -> None:
@@ -35,6 +36,8 @@ class AssumedCurrent:
         self._amperes: list[float] = []
         self.ready = BEFORE_ALL if assumed.current_a is None else AFTER_ALL
         """The first step that a reading still to come may change."""
+        self.since_ns: int | None = None
+        """Of earlier readings, nothing is known here."""
 
     def add(self, block: Block) -> tuple[list[int], list[tuple[int, int]]]:
         """Take readings. Returns the steps changed, and spans that only the store may know."""
@@ -48,7 +51,8 @@ class AssumedCurrent:
         for index in np.flatnonzero(np.isfinite(values)).tolist():
             t_ns = stream.clock.true_ns(block.t0_ns + round(index * NS / block.rate_hz))
             self.ready = self._grid.step_from(t_ns - self._grid.reach_ns)
-            if regime.from_ns < t_ns < regime.until_ns:
+            self.since_ns = t_ns if self.since_ns is None else min(self.since_ns, t_ns)
+            if regime.from_ns < t_ns < regime.until_ns and not self._is_off(t_ns, t_ns):
                 before_ns, after_ns = self._insert(t_ns, abs(values[index]))
                 if before_ns < after_ns:
                     steps.update(self._grid.touching(before_ns, after_ns))
@@ -56,14 +60,11 @@ class AssumedCurrent:
                     unknown.append((before_ns, t_ns))
         return sorted(steps), unknown
 
-    @property
-    def since_ns(self) -> int | None:
-        """Of earlier readings, nothing is known here."""
-        return self._times_ns[0] if self._times_ns else None
-
     def judge(self, stops: list[int], count: int) -> Current:
         """For each of ``stops``, the ``count`` windows before that step."""
         level, slope, spread = np.stack([self._levels(stop - count, count) for stop in stops], 1)
+        if self._assumed.off:
+            level[self._stopped(stops, count)] = 0.0
         missing = np.isnan(level)
         level = np.nan_to_num(level)
         off = ~missing & (level <= _OFF_SHARE * level.max(axis=1, keepdims=True))
@@ -84,6 +85,19 @@ class AssumedCurrent:
             state=np.where(missing, float(State.GAP), float(State.GOOD)),
         )
 
+    def _is_off(self, start_ns: int, end_ns: int) -> bool:
+        """Whether it is known to be off at any time in a span."""
+        off = self._assumed.off
+        at = bisect_right(off, start_ns, key=lambda span: span[1])
+        return at < len(off) and off[at][0] <= end_ns
+
+    def _stopped(self, stops: list[int], count: int) -> Mask:
+        grid, reach_ns = self._grid, self._grid.reach_ns
+        centres = ([grid.centre_ns(step) for step in range(stop - count, stop)] for stop in stops)
+        return np.array(
+            [[self._is_off(t - reach_ns + 1, t + reach_ns - 2) for t in row] for row in centres]
+        )
+
     def _insert(self, t_ns: int, amperes: float) -> tuple[int, int]:
         """Returns the span that the reading bears on, which is empty if it is a repeat."""
         times_ns = self._times_ns
@@ -96,6 +110,7 @@ class AssumedCurrent:
         self._amperes.insert(at, amperes)
         if len(times_ns) > _MOST_READINGS:
             del times_ns[: _MOST_READINGS // 4], self._amperes[: _MOST_READINGS // 4]
+            self.since_ns = times_ns[0]
         return before_ns, after_ns
 
     def _levels(self, first: int, count: int) -> Real:

@@ -29,7 +29,9 @@ class Engine:
     def __init__(self, settings: Settings, live: bool = True) -> None:
         self.settings = settings
         self._regimes = [RegimeEngine(settings, regime, live) for regime in settings.regimes]
-        self.stations = {settings.transmitter.stream.name, *settings.by_name}
+        self.stations = set(settings.by_name)
+        if not all(regime.assumed and regime.assumed.current_a for regime in settings.regimes):
+            self.stations.add(settings.transmitter.stream.name)
         self.liaisons: list[Liaison] = [regime.mt for regime in self._regimes if regime.mt]
         """With the MT references, one for each regime."""
 

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Literal
@@ -76,11 +76,13 @@ class Assumed:
     """A current that is not recorded: ``spectrum`` [harmonic], for a peak of one, times a level.
 
     The level is ``current_a`` or, if that is None, the slow readings in the transmitter's stream.
+    ``off`` are the spans of time, in order, in which the transmitter is known to be off.
     """
 
     spectrum: tuple[complex, ...]
     shape: Literal["table", "snapshot"] = "table"
     current_a: float | None = None
+    off: tuple[tuple[int, int], ...] = field(default=(), repr=False)  # not in the settings_id
 
     @property
     def basis(self) -> str:

@@ -19,7 +19,7 @@ _STACKS_AT_ONCE = 500
 
 def current_settings(setup: Setup, store: Store) -> Settings:
     """The engine's settings: those of the survey file, and whatever the store adds to them."""
-    return setup.settings
+    return setup.programme.stored_settings(setup.settings, store)
 
 
 def recompute(

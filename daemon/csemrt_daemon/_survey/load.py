@@ -12,6 +12,7 @@ from csemrt_daemon._survey.mistakes import describe
 from csemrt_daemon._survey.model import About, ReceiverTable, Survey
 from csemrt_daemon._survey.settings import engine_settings
 from csemrt_daemon._survey.spelling import parse
+from csemrt_daemon._transmitter.programme import Programme, read_programme
 from csemrt_drivers._files.receivers import read_receivers
 from csemrt_drivers._files.text import read_text
 from csemrt_drivers._files.times import DateOrder
@@ -24,6 +25,7 @@ class Setup:
     path: Path
     survey: Survey
     settings: Settings
+    programme: Programme
 
     @property
     def data_dir(self) -> Path:
@@ -40,7 +42,9 @@ def load_setup(path: Path) -> Setup:
             survey = Survey.model_validate(document, context=context)
         except ValidationError as error:
             raise CsemrtError(describe(error, Survey, document)) from None
-        return Setup(path, survey, engine_settings(survey))
+        settings = engine_settings(survey)
+        programme = read_programme(survey, settings)
+        return Setup(path, survey, programme.settings(settings), programme)
     except CsemrtError as error:
         raise CsemrtError(f"{path}: {error}") from None
 

@@ -9,12 +9,12 @@ from pydantic import Field, field_validator, model_validator
 from csemrt._engine.settings import Kind, Method
 from csemrt._navigation.lines import Lines
 from csemrt._wire.inbound import MOST_CHANNELS
-from csemrt.waveforms import switch_table
 from csemrt_daemon._survey.clock import Clock
 from csemrt_daemon._survey.keys import FilePath, Name, Positive, Scale, Table
 from csemrt_daemon._survey.links import InputLink, OutputLink, ZmqLink
 from csemrt_daemon._survey.navigation import Navigation, TowLine
 from csemrt_daemon._survey.time_domain import TimeDomain
+from csemrt_daemon._survey.transmitter import Harmonics, Period, Source
 from csemrt_daemon._survey.web import Web
 from csemrt_drivers._navigation.projection import Projection
 
@@ -39,12 +39,11 @@ class About(Table):
         return Projection(crs).crs
 
 
-class Transmitter(Table):
+class Transmitter(Source):
     station: Name
     channel: Name
     length_m: Positive
-    period_s: Annotated[float, Field(ge=0.001, le=3600)]
-    waveform: str | None = None
+    period_s: Period
     start_offset_s: Annotated[float, Field(ge=-86_400, le=86_400)] = 0.0
     scale: Scale = 1.0
     polarity: Literal[1, -1] = 1
@@ -53,17 +52,9 @@ class Transmitter(Table):
     off_below_a: Annotated[float, Field(ge=0)] = 0.0
     clock: Clock = Clock()
 
-    @model_validator(mode="after")
-    def _known_waveform(self) -> Self:
-        if self.waveform is not None:
-            switch_table(self.waveform, self.period_s)
-        return self
-
 
 class Processing(Table):
-    harmonics: Annotated[
-        list[Annotated[int, Field(ge=1, le=100_000)]], Field(min_length=1, max_length=256)
-    ] = Field(default_factory=lambda: [1, 3, 7, 13])
+    harmonics: Harmonics = Field(default_factory=lambda: [1, 3, 7, 13])
     stack_s: Annotated[float, Field(gt=0, le=86_400)] = 60.0
     method: Method = "robust"
 

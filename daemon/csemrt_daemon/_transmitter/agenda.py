@@ -1,7 +1,7 @@
 """What the transmitter is wanted to do: the survey file's schedule, and the operator's orders."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 from csemrt import CsemrtError
 from csemrt._engine.settings import BEFORE_ALL
@@ -16,8 +16,8 @@ from csemrt_daemon._transmitter.journal import Journal
 class Agenda:
     """The survey file's part. ``schedule`` starts with its ``waveform``, if it names one.
 
-    ``limits`` is None if the daemon commands nothing. ``period_s``, ``harmonics`` and ``gap_s`` are
-    for an order that leaves them out.
+    ``period_s``, ``harmonics`` and ``gap_s`` are for an order that leaves them out. ``vet`` refuses
+    a table and harmonics that could not be stacked.
     """
 
     period_s: float
@@ -26,6 +26,9 @@ class Agenda:
     origin_ns: int = 0
     limits: Limits | None = None
     schedule: tuple[Setting, ...] = ()
+    vet: Callable[[SwitchTable, Sequence[int]], None] = field(
+        default=lambda table, harmonics: None, compare=False
+    )
 
     def setting(
         self,
@@ -50,7 +53,9 @@ class Agenda:
         for harmonic in harmonics or ():
             if not table.spectrum(harmonic):
                 raise CsemrtError(f"{table.name or 'the table'} has no harmonic {harmonic}")
-        return Setting(from_ns, table, tuple(sorted(set(harmonics or self.harmonics))))
+        chosen = tuple(dict.fromkeys(harmonics or self.harmonics))
+        self.vet(table, chosen)
+        return Setting(from_ns, table, chosen)
 
     def adopt(self, from_ns: int, table: SwitchTable | None) -> Setting:
         """A setting for a table that was found running."""
@@ -73,11 +78,15 @@ class Agenda:
         return plan(wanted, unknown, BEFORE_ALL, self.origin_ns)
 
     def history(self, journal: Journal) -> list[Setting]:
-        """What ran when: as the transmitter confirmed it, and before that as declared."""
-        if not journal.history:
-            return self.declared(journal)
-        first = [s for s in self.schedule if s.from_ns == BEFORE_ALL]
-        return first + journal.history
+        """What ran when: as the transmitter confirmed it, and with no driver as declared."""
+        (_, driven_ns), *later = journal.undriven
+        driven_ns = min([driven_ns, *(setting.from_ns for setting in journal.history[:1])])
+        declared = [
+            setting
+            for setting in self.declared(journal)
+            if setting.from_ns < driven_ns or any(a <= setting.from_ns < b for a, b in later)
+        ]
+        return sorted(declared + journal.history, key=lambda setting: setting.from_ns)
 
 
 def span(setting: Setting, until_ns: int, wanted: list[Setting]) -> list[Setting]:

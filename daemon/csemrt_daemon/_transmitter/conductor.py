@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import takewhile
@@ -46,7 +46,8 @@ class Conductor:
         self.armed = False
         self.faults: dict[str, str] = {}
         self.report: Report | None = None
-        self._driver, self._agenda, self._journal, self._pace = driver, agenda, journal, pace
+        self.on_report: Callable[[Report], None] = lambda report: None
+        self._driver, self.agenda, self._journal, self._pace = driver, agenda, journal, pace
         self._read_at_ns = 0
         self._settled_ns = journal.running_ns
         self._sent: Sequence[Setting] = ()
@@ -71,14 +72,14 @@ class Conductor:
     def pending(self) -> list[Setting]:
         return [s for s in self._journal.history if s.from_ns > self._journal.running_ns]
 
-    def changes(self, now_ns: int) -> list[Setting]:
+    def changes(self, now_ns: int, trial: Sequence[Setting] = ()) -> list[Setting]:
         """All that should happen from now on. What is too near to alter stands."""
         earliest_ns = now_ns + self._lead_ns
         near = [setting for setting in self.pending if setting.from_ns < earliest_ns]
         fixed = [s for s in self._journal.history if s.from_ns <= self._journal.running_ns] + near
         running = fixed[-1] if fixed else Setting(0, None)
-        wanted = self._agenda.wanted(self._journal)
-        return near + plan(wanted, running, earliest_ns, self._agenda.origin_ns)
+        wanted = [*self.agenda.wanted(self._journal), *trial]
+        return near + plan(wanted, running, earliest_ns, self.agenda.origin_ns)
 
     def arm(self) -> None:
         self.armed, self._withdraw, self._refusals = True, False, 0
@@ -162,11 +163,12 @@ class Conductor:
             self._surprised(f"its clock has gone back to {iso(report.t_ns)}")
             return report
         settled_ns = max(min(self._settled_ns, report.t_ns - 1), self._journal.running_ns)
-        found = reconcile(self._journal.history, settled_ns, self._sent, report, self._agenda.adopt)
+        found = reconcile(self._journal.history, settled_ns, self._sent, report, self.agenda.adopt)
         self._settled_ns = report.t_ns
         self._journal.confirm(found.history, found.running)
         if found.surprise and not self._journal.off_owed:
             self._surprised(found.surprise)
+        self.on_report(report)
         return report
 
     def _due(self, now_ns: int) -> list[Setting]:

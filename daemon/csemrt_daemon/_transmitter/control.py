@@ -1,6 +1,6 @@
 """The control socket: one line of JSON each way, guarded by the file's permissions.
 
-It imports only the standard library, so that ``csemrt tx off`` starts quickly.
+It imports little, so that ``csemrt tx off`` starts quickly.
 """
 
 import asyncio
@@ -10,12 +10,14 @@ import pwd
 import shutil
 import socket
 import struct
+import tomllib
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from csemrt import CsemrtError
+from csemrt_drivers._files.text import read_text
 
 SOCKET_NAME = "tx.sock"
 _MAX_REQUEST_BYTES = 1_000_000
@@ -26,6 +28,19 @@ Obey = Callable[[bytes, str], Awaitable[dict[str, Any]]]
 
 class NoDaemonError(CsemrtError):
     """Nothing listens on the socket."""
+
+
+def data_dir_of(survey: Path) -> Path:
+    """Reads that one key, so that a mistake elsewhere in the file cannot stand in off's way."""
+    if survey.is_dir():
+        return survey
+    text = read_text(survey)
+    for part in (text, *(line for line in text.splitlines() if "data_dir" in line)):
+        with suppress(tomllib.TOMLDecodeError, RecursionError, AttributeError):
+            keys = tomllib.loads(part)
+            if isinstance(name := keys.get("survey", keys).get("data_dir"), str):
+                return survey.parent / Path(name).expanduser()
+    raise CsemrtError(f"{survey} names no data_dir: give the data folder in its place")
 
 
 def ask(path: Path, request: dict[str, Any]) -> dict[str, Any]:

@@ -1,8 +1,9 @@
 """The operator's commands: each is checked, recorded, and only then carried out."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from copy import copy
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -17,18 +18,28 @@ from csemrt_daemon._transmitter.journal import Entry, Journal, to_map
 _PATIENCE_S = 20.0  # for the transmitter's answer, before the operator is given one
 _Time = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 _Seconds = Annotated[float, msgspec.Meta(ge=0, le=1e8)]
+_Harmonics = Annotated[
+    list[Annotated[int, msgspec.Meta(ge=1, le=100_000)]], msgspec.Meta(max_length=256)
+]
 
 
 class Request(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
-    command: Literal["status", "arm", "disarm", "set", "cancel", "off"]
+    command: Literal["status", "plan", "arm", "disarm", "set", "cancel", "off"]
     waveform: str = ""
     period_s: float | None = None
-    harmonics: list[int] | None = None
+    harmonics: _Harmonics | None = None
     switch_time_s: float | None = None
     at_ns: _Time | None = None
     in_s: _Seconds = 0.0
     until_ns: _Time | None = None
     for_s: _Seconds | None = None
+
+
+def read_request(line: bytes) -> Request:
+    try:
+        return msgspec.json.decode(line, type=Request)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise CsemrtError(f"the request cannot be read: {error}") from error
 
 
 class Desk:
@@ -41,20 +52,27 @@ class Desk:
         conductor: Conductor | None,
         now_ns: Callable[[], int],
     ) -> None:
-        self._agenda, self._journal, self._conductor = agenda, journal, conductor
+        self.agenda, self._journal, self._conductor = agenda, journal, conductor
         self._now_ns = now_ns
 
-    def state(self) -> dict[str, Any]:
-        """What runs, what is uploaded, and what is planned after that, as `Setting`s."""
-        conductor, now_ns = self._conductor, self._now_ns()
+    def state(self, trial: Sequence[Setting] = (), t_ns: int | None = None) -> dict[str, Any]:
+        """What runs, what is uploaded, and what is planned after that, as `Setting`s.
+
+        ``trial`` are orders to plan with as if they had been given.
+        """
+        conductor, now_ns = self._conductor, self._now_ns() if t_ns is None else t_ns
+        journal = copy(self._journal)
+        journal.orders = [*journal.orders, *trial]
         if conductor is None:
-            history = self._agenda.declared(self._journal)
+            history = self.agenda.history(journal)
             planned = [setting for setting in history if setting.from_ns > now_ns]
             running, pending, link = in_force(history, now_ns), [], None
         else:
-            running = in_force(self._journal.history, self._journal.running_ns)
-            pending, link = conductor.pending, "up" if conductor.linked else "down"
-            planned = [setting for setting in conductor.changes(now_ns) if setting not in pending]
+            running = in_force(journal.history, journal.running_ns)
+            changes = conductor.changes(now_ns, trial)
+            pending = [s for s in conductor.pending if s in changes or not trial]
+            planned = [setting for setting in changes if setting not in pending]
+            link = "up" if conductor.linked else "down"
         return {
             "t_ns": now_ns,
             "link": link,
@@ -64,14 +82,14 @@ class Desk:
             "planned": planned,
         }
 
-    async def obey(self, line: bytes, user: str) -> None:
-        """Return when the transmitter has had its chance to answer, or raise the reason why not."""
-        try:
-            request = msgspec.json.decode(line, type=Request)
-        except (msgspec.DecodeError, RecursionError) as error:
-            raise CsemrtError(f"the request cannot be read: {error}") from error
-        if request.command == "status":
-            return
+    def plan(self, request: Request) -> dict[str, Any]:
+        return self.state(self._orders(request, self._now_ns()) if request.waveform else ())
+
+    async def obey(self, line: bytes, user: str) -> dict[str, Any]:
+        """The state once the transmitter has had its chance to answer; or the reason why not."""
+        request = read_request(line)
+        if request.command in ("status", "plan"):
+            return self.plan(request)
         keys = msgspec.to_builtins(request) | {"user": user}
         try:
             effects = self._check(request)
@@ -81,6 +99,7 @@ class Desk:
         self._journal.add("command", **keys, **effects)
         if self._conductor:
             await self._carry_out(request.command, self._conductor)
+        return self.state()
 
     def _check(self, request: Request) -> Entry:
         """What the command does to the schedule."""
@@ -105,14 +124,14 @@ class Desk:
             raise CsemrtError("not armed: the transmitter has not confirmed the last off")
         # The limits may have been tightened since an order was given.
         for setting in conductor.changes(now_ns):
-            if setting.table and self._agenda.limits:
-                self._agenda.limits.admit(setting.table)
+            if setting.table and self.agenda.limits:
+                self.agenda.limits.admit(setting.table)
 
     def _orders(self, request: Request, now_ns: int) -> list[Setting]:
         from_ns = now_ns + round(request.in_s * NS) if request.at_ns is None else request.at_ns
         if self._conductor and from_ns < now_ns:
             raise CsemrtError(f"{iso(from_ns)} is past: it is {iso(now_ns // NS * NS)}")
-        order = self._agenda.setting(
+        order = self.agenda.setting(
             from_ns, request.waveform, request.period_s, request.harmonics, request.switch_time_s
         )
         until_ns = request.until_ns
@@ -120,7 +139,7 @@ class Desk:
             until_ns = from_ns + round(request.for_s * NS)
         if until_ns is None:
             return [order]
-        return span(order, until_ns, self._agenda.wanted(self._journal))
+        return span(order, until_ns, self.agenda.wanted(self._journal))
 
     def _to_cancel(self, at_ns: int | None, now_ns: int) -> list[int]:
         coming = sorted({s.from_ns for s in self._journal.orders if s.from_ns > now_ns})

@@ -2,10 +2,12 @@
 
 import asyncio
 import os
+import signal
 import tty
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
+from csemrt import CsemrtError
 from csemrt.waveforms import SwitchTable, switch_table
 from csemrt_drivers.transmitters import _frames
 from csemrt_drivers.transmitters._protocol import Change, RefusedError
@@ -128,3 +130,19 @@ async def serve_pty(answer: Answer) -> AsyncIterator[str]:
         asyncio.get_running_loop().remove_reader(ours)
         os.close(ours)
         os.close(theirs)
+
+
+async def emulate(
+    tcp: str | None, current_a: float | None, announce: Callable[[str], None]
+) -> None:
+    """Serve at ``HOST:PORT``, or else on a pseudo-terminal, until SIGTERM or SIGINT."""
+    answer = Emulator(Sequencer(current_a=current_a)).answer
+    host, _, port = (tcp or "").removeprefix("tcp://").rpartition(":")
+    if tcp is not None and not (host and port.isdecimal() and int(port) < 2**16):
+        raise CsemrtError(f"--tcp {tcp!r} must be like 127.0.0.1:5610")
+    stop = asyncio.Event()
+    for number in signal.SIGTERM, signal.SIGINT:
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    async with serve_tcp(answer, host, int(port)) if tcp else serve_pty(answer) as url:
+        announce(url)
+        await stop.wait()

@@ -12,6 +12,7 @@ _GROUP = "csemrt.transmitters"
 _OURS = {
     "line": "csemrt_drivers.transmitters._line:LineDriver",
     "controller": "csemrt_drivers.transmitters._controller:ControllerDriver",
+    "simulator": "csemrt_drivers._simulator.transmitter:SimulatorDriver",
 }
 
 

@@ -1,0 +1,86 @@
+"""The keys of ``[transmitter]`` that say what it sends, and how it is commanded and watched."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import ConfigDict, Field, model_validator
+
+from csemrt_daemon._survey.keys import FilePath, Moment, Positive, Table
+
+Period = Annotated[float, Field(ge=0.001, le=3600)]
+Harmonics = Annotated[
+    list[Annotated[int, Field(ge=1, le=100_000)]], Field(min_length=1, max_length=256)
+]
+_Seconds = Annotated[float, Field(ge=0, le=86_400)]
+_Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class Driver(Table):
+    """The other keys are the driver's own."""
+
+    model_config = ConfigDict(extra="allow")
+
+    name: str
+
+
+class Limits(Table):
+    clock_hz: Positive | None = None
+    max_mean: _Share = 0.0
+    max_duty: _Share = 1.0
+    min_time_s: _Seconds = 0.0
+    min_switch_time_s: _Seconds = 0.0
+    min_period_s: _Seconds = 0.0
+    max_period_s: Positive = 3600.0
+    max_segments: Annotated[int, Field(ge=1)] | None = None
+
+
+class Pace(Table):
+    poll_s: Annotated[float, Field(ge=0.01, le=60)] = 1.0
+    lead_s: Annotated[float, Field(ge=0.1, le=3600)] = 2.0
+    upload_ahead_s: _Seconds = 60.0
+    max_pending: Annotated[int, Field(ge=1, le=12)] = 4
+
+
+class Alarms(Table):
+    low_current_a: Positive | None = None
+    off_current_a: Positive | None = None
+    max_offset_s: Positive = 0.01
+
+
+class Shape(Table):
+    """A recording of one table's current."""
+
+    snapshot: FilePath | None = None
+    snapshot_reading_a: Positive | None = None
+
+
+class Entry(Shape):
+    at: Moment
+    until: Moment | None = None
+    waveform: str
+    period_s: Period | None = None
+    switch_time_s: _Seconds | None = None
+    harmonics: Harmonics | None = None
+
+
+class Source(Shape):
+    waveform: str | None = None
+    switch_time_s: _Seconds = 0.0
+    current: Literal["waveform", "readings", "constant"] = "waveform"
+    current_a: Positive | None = None
+    control_group: str | None = None
+    driver: Driver | None = None
+    limits: Limits | None = None
+    pace: Pace = Pace()
+    alarms: Alarms = Alarms()
+    schedule: list[Entry] = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _enough_to_normalise_by(self) -> Self:
+        if self.current == "waveform":
+            if self.snapshot or any(entry.snapshot for entry in self.schedule):
+                raise ValueError('a snapshot needs current = "readings" or "constant"')
+        elif self.waveform is None:
+            raise ValueError(f'current = "{self.current}" needs waveform, to normalise by')
+        if self.current == "constant" and self.current_a is None:
+            raise ValueError('current = "constant" needs current_a, the peak in amperes')
+        return self

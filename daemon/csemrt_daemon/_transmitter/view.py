@@ -1,0 +1,33 @@
+"""The transmitter's state, as messages show it."""
+
+from typing import Any
+
+from csemrt._engine.settings import BEFORE_ALL
+from csemrt._transmitter.regimes import MOST_SEGMENTS_SPELT
+from csemrt._transmitter.schedule import Setting, origin_of
+from csemrt_daemon._survey.load import Setup
+from csemrt_daemon._transmitter.journal import to_map
+
+_MOST_PLANNED = 20
+
+
+def shown(state: dict[str, Any], setup: Setup, *, brief: bool) -> dict[str, Any]:
+    """`Desk.state` in plain values. ``brief`` bounds its size, for a message sent every second."""
+    source, origin_ns = setup.survey.transmitter, setup.programme.agenda.origin_ns
+
+    def show(setting: Setting) -> dict[str, Any]:
+        table = setting.table
+        spelt = not (brief and table and len(table.segments) > MOST_SEGMENTS_SPELT)
+        return to_map(setting, spelt) | {
+            "from_ns": None if setting.from_ns == BEFORE_ALL else setting.from_ns,
+            "origin_ns": table and origin_of(setting, origin_ns),
+        }
+
+    return state | {
+        "station": source.station,
+        "driver": source.driver and source.driver.name,
+        "current": source.current,
+        "running": state["running"] and show(state["running"]),
+        "pending": list(map(show, state["pending"])),
+        "planned": list(map(show, state["planned"][: _MOST_PLANNED if brief else None])),
+    }

@@ -1,0 +1,68 @@
+"""The transmitter's state and its journal, in words for the operator."""
+
+from typing import Any
+
+from csemrt._utc import NS, iso
+
+HEADER = ("From (UTC)", "Waveform", "Period (s)", "Harmonics", "State")
+
+_Map = dict[str, Any]
+
+
+def headline(state: _Map) -> str:
+    who = "No driver: the schedule only declares what the transmitter does"
+    if state["driver"]:
+        link = f"link {state['link']}" if state["link"] else "no daemon"
+        who = f"Driver {state['driver']}, {link}, {'ARMED' if state['armed'] else 'disarmed'}"
+    line = f"{who}. It is {iso(state['t_ns'] // NS * NS)}."
+    if measured := state["measured"]:
+        line += f"\nCurrent at {iso(measured['t_ns'] // NS * NS)}: {measured['current_a']:.4g} A"
+        if measured["match"] is not None:
+            line += f", {measured['match']:.0%} like the table"
+        if measured["offset_s"] is not None:
+            line += f", {measured['offset_s'] * 1e3:+z.0f} ms from it"
+        line += "."
+    return line
+
+
+def schedule_rows(state: _Map) -> list[tuple[str, ...]]:
+    running = "running" if state["link"] == "up" else "last known"
+    planned = "to be sent" if state["armed"] else "sent if armed"
+    if not state["driver"]:
+        running = planned = "declared"
+    groups = [
+        ([state["running"]] if state["running"] else [], running),
+        (state["pending"], "uploaded"),
+        (state["planned"], planned),
+    ]
+    return [
+        (
+            "the start" if s["from_ns"] is None else iso(s["from_ns"]),
+            s["waveform"],
+            f"{s['period_s']:g}" if s["period_s"] else "",
+            ",".join(map(str, s["harmonics"])),
+            word,
+        )
+        for settings, word in groups
+        for s in settings
+    ]
+
+
+def log_row(entry: _Map) -> tuple[str, ...]:
+    event, command = entry["event"], entry.get("command", "")
+    details = [_setting(setting) for setting in entry.get("settings", ())]
+    details += [f"the order for {iso(t_ns)}" for t_ns in entry.get("cancelled", ())]
+    if event == "started":
+        details.append(f"driver {entry['driver'] or 'none'}")
+    if event == "sent" and command == "upload" and not details:
+        details.append("an empty queue")
+    details += [entry[key] for key in ("error", "reason") if entry.get(key)]
+    if event == "command":
+        event = "refused" if entry.get("error") else "ordered"
+    when = iso(entry["t_ns"] // NS * NS)
+    return when, entry.get("user", ""), f"{event} {command}".strip(), "; ".join(details)
+
+
+def _setting(setting: _Map) -> str:
+    period = f" at {setting['period_s']:g} s" if setting["period_s"] else ""
+    return f"{setting['waveform']}{period} from {iso(setting['from_ns'])}"

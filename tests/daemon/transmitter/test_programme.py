@@ -1,0 +1,95 @@
+"""What a survey file may say of its transmitter, and the regimes that follow from it."""
+
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+
+from csemrt import CsemrtError
+from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL
+from csemrt._transmitter.schedule import Setting
+from csemrt.waveforms import switch_table
+from csemrt_daemon._survey.load import load_setup
+from csemrt_daemon._transmitter.journal import Journal
+from tests.rig.daemon import write_survey
+from tests.rig.synthetic import HARMONICS, NS, T0, waveform_d
+
+
+def entry(seconds, waveform, until=None, **more):
+    times = {"at": seconds} if until is None else {"at": seconds, "until": until}
+    dated = {key: datetime.fromtimestamp(T0 / NS + s, UTC) for key, s in times.items()}
+    return {**dated, "waveform": waveform, **more}
+
+
+def load(folder, **keys):
+    return load_setup(write_survey(folder, transmitter=keys))
+
+
+LINE = {"name": "line", "url": "/dev/null"}
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"waveform": "E"}, "transmitter: unknown waveform"),
+        ({"waveform": "prbs5", "driver": LINE}, "over max_mean = 0"),
+        ({"waveform": "D", "limits": {"min_time_s": 0.5}}, "under min_time_s"),
+        ({"limits": {"max_men": 0.1}}, "did you mean max_mean"),
+        ({"driver": {"name": "acme"}}, "there are controller, line, simulator"),
+        ({"driver": LINE | {"speed": 9600}}, "its options are: url, baud"),
+        ({"current": "readings"}, "needs waveform"),
+        ({"current": "constant", "waveform": "D"}, "needs current_a"),
+        ({"snapshot": "s.csv", "waveform": "D"}, "a snapshot needs current"),
+        ({"snapshot": "s.csv", "waveform": "D", "current": "readings"}, "s.csv"),
+        ({"schedule": [entry(0, "D"), entry(0, "off")]}, "two entries start at"),
+        ({"schedule": [entry(0, "D", period_s=100.0)]}, r"schedule\[1\]: a period of 100 s"),
+        ({"schedule": [entry(0, "D", harmonics=[2])]}, "no harmonic 2"),
+        ({"schedule": [entry(0, "off", 60)]}, "no waveform to return to"),
+        ({"schedule": [entry(0, "D", 60), entry(30, "cox")]}, "within the span"),
+        ({"waveform": "D", "schedule": [entry(0, "off", 60), entry(30, "cox", 90)]}, "span"),
+    ],
+)
+def test_a_mistake_is_refused_with_its_reason(tmp_path, keys, words):
+    with pytest.raises(CsemrtError, match=words):
+        load(tmp_path, **keys)
+
+
+def outline(regimes):
+    return [(r.from_ns, r.until_ns, r.waveform) for r in regimes]
+
+
+def test_only_a_new_table_starts_a_regime(tmp_path):
+    schedule = [entry(400, "off", 800), entry(0, "off", 60), entry(200, "H:400 L:400 O:800")]
+    regimes = load(tmp_path, waveform="D", schedule=schedule).settings.regimes
+    change_ns = T0 + 200 * NS
+    assert outline(regimes) == [
+        (BEFORE_ALL, change_ns, "D"),
+        (change_ns, AFTER_ALL, "H:400 L:400 O:800"),
+    ]
+
+
+def test_spans_may_follow_each_other_without_a_break(tmp_path):
+    schedule = [entry(0, "square", 60), entry(60, "cox", 120)]
+    regimes = load(tmp_path, waveform="D", schedule=schedule).settings.regimes
+    assert [r.waveform for r in regimes] == ["D", "square", "cox", "D"]
+
+
+def test_lag_and_polarity_apply_to_a_current_that_is_not_recorded(tmp_path):
+    setup = load(tmp_path, waveform="D", current="readings", lag_s=0.01, polarity=-1)
+    late = np.exp(-1j * np.radians(3.6) * np.array(HARMONICS) / 4)
+    (regime,) = setup.settings.regimes
+    assert regime.assumed.spectrum == pytest.approx(-waveform_d(HARMONICS) * late)
+
+
+def test_with_a_driver_only_what_the_transmitter_confirmed_counts(tmp_path):
+    setup = load(tmp_path, waveform="D", driver=LINE, schedule=[entry(40, "square")])
+    journal = Journal([{"event": "started", "t_ns": T0, "driver": "line"}])
+
+    def regimes():
+        history = setup.programme.agenda.history(journal)
+        return outline(setup.programme.settings(setup.settings, history).regimes)
+
+    assert regimes() == [(BEFORE_ALL, AFTER_ALL, "D")]
+    late = Setting(T0 + 80 * NS, switch_table("square", 4), HARMONICS)
+    journal.confirm([late], late)
+    assert regimes() == [(BEFORE_ALL, late.from_ns, "D"), (late.from_ns, AFTER_ALL, "square")]
