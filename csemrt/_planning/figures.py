@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from csemrt._arrays import Complex, Real
+from csemrt._planning.curves import Curves
 from csemrt._planning.forward import UNITS
 from csemrt._planning.noise import NoiseSpectrum
 from csemrt._planning.ranking import Candidate
@@ -150,3 +151,16 @@ def _draw_harmonics(axes: Axes, best: Candidate) -> None:
         axes.vlines(numbers / best.table.period_s, 0, amplitudes, colour, linewidth=3)
     axes.set(xlabel="Frequency (Hz)", ylabel="Amplitude / peak", title="Harmonics to process")
     axes.set_ylim(bottom=0)
+
+
+def draw_curves(figure: Figure, curves: Curves, farthest_m: float) -> None:
+    figure.set_size_inches(8, 7)
+    amplitude, phase = figure.subplots(2, sharex=True, height_ratios=(2, 1))
+    offsets_m = np.linspace(min(curves.model.transmitter.length_m, farthest_m / 2), farthest_m, 500)
+    inline = curves.fields(curves.freqs_hz, offsets_m, 0 * offsets_m)[..., 0]
+    for freq_hz, tf in zip(curves.freqs_hz, inline.T, strict=True):
+        amplitude.semilogy(offsets_m / 1e3, np.abs(tf), label=f"{freq_hz:.4g} Hz")
+        phase.plot(offsets_m / 1e3, np.degrees(np.unwrap(np.angle(tf))))
+    amplitude.set(ylabel=f"Amplitude ({UNITS['inline']})", title="Inline electric field")
+    amplitude.legend()
+    phase.set(xlabel="Offset (km)", ylabel="Phase (°)")

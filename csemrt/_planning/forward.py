@@ -58,14 +58,31 @@ def transient(
     return _model(model, times_s, offsets_m, "inline", **options).real
 
 
+def radial_fields(model: Model, freqs_hz: Real, ranges_m: Real) -> Complex:
+    """A point dipole's TFs [frequency, range, 6], with x along it, y to starboard and z down.
+
+    They are Ex on its axis and broadside, Ez on its axis, By on its axis and broadside, and Bz
+    broadside.
+    """
+    on, off = (ranges_m, 0 * ranges_m), (0 * ranges_m, ranges_m)
+    parts = (on, 11), (off, 11), (on, 31), (on, 51), (off, 51), (off, 61)
+    return np.stack([_dipole(model, freqs_hz, *place, ab) for place, ab in parts], axis=-1)
+
+
 def _model(
     model: Model, axis: ArrayLike, offsets_m: ArrayLike, component: Component, **options: Any
 ) -> Complex:
-    empymod = import_extra("empymod", "model")
     axis, offsets_m = np.atleast_1d(axis), np.atleast_1d(np.asarray(offsets_m, float))
-    along_m, weights = _antenna_points(model, float(np.abs(offsets_m).min()))
+    along_m, weights = antenna_points(model, float(np.abs(offsets_m).min()))
     x = (offsets_m[:, None] - along_m).ravel()
     x[np.abs(x) < 1.0] = 1.0  # the Hankel filters fail straight under a point source
+    field = _dipole(model, axis, x, np.zeros_like(x), _EMPYMOD_AB[component], **options)
+    return np.asarray(field.reshape(len(axis), len(offsets_m), len(weights)) @ weights)
+
+
+def _dipole(model: Model, axis: Real, x: Real, y: Real, ab: int, **options: Any) -> Complex:
+    """[axis, place]. ``ab`` is empymod's code for the component; H comes back as B."""
+    empymod = import_extra("empymod", "model")
     horizontal = np.array([_AIR_OHM_M, model.sea.ohm_m, *(each.ohm_m for each in model.layers)])
     vertical = [*horizontal[:2], *(each.vertical_ohm_m or each.ohm_m for each in model.layers)]
     thicknesses = [each.thickness_m or 0.0 for each in model.layers[:-1]]
@@ -73,29 +90,25 @@ def _model(
     no_permittivity = np.zeros(len(horizontal))
     field = empymod.dipole(
         src=[0.0, 0.0, model.depth_at(model.transmitter.altitude_m)],
-        rec=[x, np.zeros_like(x), model.depth_at(model.receiver.altitude_m)],
+        rec=[x, y, model.depth_at(model.receiver.altitude_m)],
         depth=np.cumsum([0.0, model.sea.depth_m, *thicknesses]),
         res=horizontal,
         aniso=np.sqrt(vertical / horizontal),
         epermH=no_permittivity,
         epermV=no_permittivity,
         freqtime=axis,
-        ab=_EMPYMOD_AB[component],
+        ab=ab,
         xdirect=True,
         verb=0,
         **options,
     )
-    points = np.asarray(field, complex).reshape(len(axis), len(offsets_m), len(weights))
-    return np.asarray(points @ weights * (_MU_0 if component == "crossline" else 1.0))
+    return np.asarray(field * (_MU_0 if ab > 40 else 1.0), complex).reshape(len(axis), len(x))
 
 
-def _antenna_points(model: Model, nearest_m: float) -> tuple[Real, Real]:
+def antenna_points(model: Model, nearest_m: float) -> tuple[Real, Real]:
     """Gauss-Legendre points along the wire: more of them, the closer the receiver comes to it."""
     half_m = model.transmitter.length_m / 2
-    height_m = model.depth_at(model.transmitter.altitude_m) - model.depth_at(
-        model.receiver.altitude_m
-    )
-    clearance_m = math.hypot(max(nearest_m - half_m, 0.0), height_m)
+    clearance_m = math.hypot(max(nearest_m - half_m, 0.0), model.height_m)
     count = min(4 + math.ceil(8 * half_m / max(clearance_m, 1.0)), 101)
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return half_m * nodes, weights / 2

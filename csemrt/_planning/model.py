@@ -79,6 +79,11 @@ class Model(_Table, frozen=True):
         return self.transmitter.length_m * self.transmitter.current_a
 
     @property
+    def height_m(self) -> float:
+        """How far the antenna is above the receiver."""
+        return self.depth_at(self.receiver.altitude_m) - self.depth_at(self.transmitter.altitude_m)
+
+    @property
     def has_target(self) -> bool:
         return any(layer.target for layer in self.layers)
 
@@ -98,9 +103,8 @@ class Model(_Table, frozen=True):
     def in_water(self, depth_m: float) -> Self:
         return replace(self, sea=replace(self.sea, depth_m=depth_m))
 
-    def with_antenna(self, length_m: float, current_a: float) -> Self:
-        antenna = replace(self.transmitter, length_m=length_m, current_a=current_a)
-        return replace(self, transmitter=antenna)
+    def with_antenna(self, **changes: float) -> Self:
+        return replace(self, transmitter=replace(self.transmitter, **changes))
 
     def without_target(self) -> Self:
         """The background: the layer above the target fills its place, or else the one below."""

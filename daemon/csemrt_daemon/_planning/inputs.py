@@ -173,7 +173,8 @@ def _of_survey(
 ) -> Setting:
     receiver, noise, current_a = surveyed(setup, station, channel)
     source = setup.survey.transmitter
-    model = model.with_antenna(source.length_m, current_a or model.transmitter.current_a)
+    current_a = current_a or model.transmitter.current_a
+    model = model.with_antenna(length_m=source.length_m, current_a=current_a)
     if receiver.position and receiver.position.depth_m >= 1 and not own_depth:
         model = model.in_water(receiver.position.depth_m)
     return Setting(

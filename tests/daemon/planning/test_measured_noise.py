@@ -62,7 +62,7 @@ def test_the_slope_is_continued_for_a_decade_and_no_further(survey):
 
 
 def test_a_magnetic_channel(survey):
-    assert ranges(survey, "--channel", "By")["noise_asd"] == pytest.approx(1e-12, rel=0.1)
+    assert ranges(survey, "--channel", "By")["noise_asd"] == pytest.approx(1e-12, rel=0.1, abs=0)
 
 
 def test_waveforms_are_ranked_in_it(survey):

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from csemrt_daemon._cli.output import AsJson
+from csemrt_daemon._cli.output import AsJson, SurveyFile
 
 _LIST = "One, a list such as 1,2,5, or FIRST:LAST:STEP."
 
@@ -216,10 +216,37 @@ def _waveform(
     )
 
 
+def _curves(
+    survey: SurveyFile,
+    model: ModelFile = None,
+    water_depth: WaterDepth = None,
+    offsets: Annotated[
+        list[str] | None, Option(metavar="M", help=f"To print. {_LIST} [default: 1000:10000:1000]")
+    ] = None,
+    remove: Annotated[bool, Option("--remove", help="Take the curves off the page.")] = False,
+    plot: Plot = None,
+    as_json: AsJson = False,
+) -> None:
+    """Lay a model's curves over the page's amplitude and phase. The daemon may be running."""
+    from csemrt_daemon._planning import curves_answer, inputs
+    from csemrt_daemon._survey.load import load_setup
+
+    setup = load_setup(survey)
+    if remove:
+        curves_answer.keep(setup, None)
+        print("[]" if as_json else "The page now draws no model.")
+        return
+    canvas = inputs.Canvas.at(plot)
+    earth = inputs.read_model(model, water_depth)
+    offsets_m = inputs.offsets(offsets or ["1000:10000:1000"], earth)
+    own_depth = model is not None or water_depth is not None
+    curves_answer.answer(setup, earth, own_depth, offsets_m, canvas, as_json)
+
+
 def register(app: typer.Typer) -> None:
     plan = typer.Typer(
         no_args_is_help=True, help="Model a layered earth: which waveform, how long, how far?"
     )
-    for command in (_range, _bias, _sensitivity, _resolution, _waveform):
+    for command in (_range, _bias, _sensitivity, _resolution, _waveform, _curves):
         plan.command(command.__name__.lstrip("_"))(command)
     app.add_typer(plan, name="plan")
