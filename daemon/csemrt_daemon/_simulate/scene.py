@@ -10,6 +10,7 @@ from csemrt_drivers._simulator.course import Course
 from csemrt_drivers._simulator.scene import Antenna, Scene, Sensor, Site
 
 _EAST = 1j
+_PEAK_A = 300.0
 _SPACING_M, _REFERENCE_M = 1000.0, 50_000.0  # for stations that have no position
 _RUN_IN_M, _RUN_OUT_M = 1500.0, 4000.0
 
@@ -37,8 +38,9 @@ def scene_of(survey: model.Survey, start_ns: int) -> Scene:
             source.station,
             source.channel,
             source.length_m,
-            switch_table(source.waveform or "D", source.period_s),
+            switch_table(source.waveform or "D", source.period_s, gap_s=source.switch_time_s),
             origin_ns=round(source.start_offset_s * NS),
+            peak_a=source.current_a or _PEAK_A,
             gain=source.polarity / source.scale,
         ),
         Course(first - heading * _RUN_IN_M, last + heading * _RUN_OUT_M),
@@ -61,6 +63,7 @@ def not_simulated(survey: model.Survey) -> list[str]:
     used = {
         "clock": any(clock.offset_s or clock.drift_ppm for clock in clocks),
         "lag_s": bool(survey.transmitter.lag_s),
+        "polarity": survey.transmitter.polarity < 0 and survey.transmitter.current != "waveform",
         "calibration": any(c.calibration for r in survey.receivers for c in r.channels),
     }
     return [key for key, is_used in used.items() if is_used]

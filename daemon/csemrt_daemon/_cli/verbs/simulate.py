@@ -67,8 +67,9 @@ def simulate(
     """Send a seeded, simulated tow to a daemon, or play a store back to it."""
     from csemrt._utc import NS
     from csemrt.client import Publisher
-    from csemrt_daemon._simulate.play import paced, records_of
+    from csemrt_daemon._simulate.play import paced
     from csemrt_daemon._simulate.scene import not_simulated, scene_of
+    from csemrt_daemon._simulate.transmitter import transmitted
     from csemrt_daemon._survey.examples import DEMO
     from csemrt_daemon._survey.load import load_setup
     from csemrt_daemon._survey.partners import publisher_for
@@ -97,7 +98,7 @@ def simulate(
         progress("Simulating", seconds) as advance,
     ):
         shown = 0
-        for record in paced(records_of(simulation, seconds), start_ns, speed):
+        for record in paced(transmitted(setup, simulation, seconds), start_ns, speed):
             publisher.send(record)
             advance(simulation.seconds - shown)
             shown = simulation.seconds
