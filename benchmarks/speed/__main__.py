@@ -1,0 +1,130 @@
+"""Print the speed figures, or only the parts that are named. All of them take about 15 minutes."""
+
+import argparse
+import statistics
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.speed import realtime, stored, throughput
+from benchmarks.speed.fleet import Fleet
+from benchmarks.speed.running import Running
+from tests.rig.broker import Broker
+from tests.rig.command import CSEMRT
+
+FLEET = Fleet()
+PAGE = ["/", "/api/v1/stations", "/api/v1/stations/R0/response"]
+
+
+def row(measure, figure):
+    print(f"| {measure} | {figure} |", flush=True)
+
+
+def medians(repeats, *measures):
+    """The measures take turns, so that a busy spell on the machine falls on all alike."""
+    rounds = [[measure() for measure in measures] for _ in range(repeats)]
+    return [statistics.median(values) for values in zip(*rounds, strict=True)]
+
+
+def zeromq(folder, repeats):
+    with_mt = replace(FLEET, mt=True)
+    messages, mt_messages = FLEET.messages(), with_mt.messages()
+    bare, plain, mt = medians(
+        repeats,
+        lambda: throughput.bare(FLEET, messages),
+        lambda: throughput.daemon(FLEET, messages).speed,
+        lambda: throughput.daemon(with_mt, mt_messages).speed,
+    )
+    row("ZeroMQ", f"{plain:.1f} times real time: {plain / bare:.2f} of the bare loop's {bare:.0f}")
+    row("With MT subtraction", f"{mt:.1f} times: {mt / plain:.2f} of the rate without")
+
+
+def mqtt(folder, repeats):
+    fleet = replace(FLEET, minutes=2)
+    messages = fleet.messages()
+
+    def through_broker(measure):
+        with tempfile.TemporaryDirectory() as scratch, Broker(Path(scratch)) as broker:
+            return measure(fleet, messages, broker)
+
+    bare, ours = medians(
+        repeats,
+        lambda: through_broker(throughput.bare),
+        lambda: through_broker(throughput.daemon).speed,
+    )
+    row("MQTT, in and out", f"{ours:.1f} times: {ours / bare:.2f} of the bare loop's {bare:.1f}")
+
+
+def live(folder, repeats):
+    latency_s, load, peak_mb = realtime.measure(replace(FLEET, minutes=3))
+    half, most = 1000 * np.quantile(latency_s, [0.5, 0.99])
+    row("Latency at real time", f"half within {half:.0f} ms, 99 % within {most:.0f} ms")
+    row("At real time", f"{100 * load:.1f} % of one core, {peak_mb:.0f} MB")
+
+
+def stall(folder, repeats):
+    result = throughput.daemon(FLEET, FLEET.messages(), module="benchmarks.speed.stalls")
+    row("Longest stall under a backlog", f"{1000 * float(result.said):.0f} ms")
+
+
+def process(folder, repeats):
+    node = Fleet(stations=1, minutes=1440)
+    stored.fill(node, folder / "node")
+    recipe_s, mean_s, robust_s = medians(
+        repeats,
+        lambda: stored.recipe(folder / "node")[0],
+        lambda: stored.process(node, folder / "node", "myer-mean")[0],
+        lambda: stored.process(node, folder / "node", "robust")[0],
+    )
+    row("A node's day by the NumPy script", f"{recipe_s:.1f} s")
+    row("by `myer-mean`", f"{mean_s:.1f} s: {mean_s / recipe_s:.2f} times as long")
+    row("by `robust`", f"{robust_s:.1f} s: {robust_s / recipe_s:.2f} times as long")
+    several = Fleet(stations=8, minutes=240)
+    stored.fill(several, folder / "several")
+    took_s, cores = stored.process(several, folder / "several", "robust")
+    row("Eight nodes' four hours", f"{took_s:.1f} s, on {cores:.1f} cores")
+
+
+def growth(folder, repeats):
+    small = Fleet(stations=20, minutes=2)
+    base = throughput.daemon(small, small.messages())
+    for what, change in ("stations", {"stations": 200}), ("sample rate", {"rate_hz": 2500}):
+        fleet = replace(small, **change)
+        large = throughput.daemon(fleet, fleet.messages())
+        time, memory = large.cpu_s / base.cpu_s, large.peak_mb / base.peak_mb
+        row(f"Ten times the {what}", f"{time:.1f} times the CPU, {memory:.1f} times the memory")
+    for hours in 36, 360:
+        fleet, place = Fleet(stations=1, rate_hz=10, minutes=60 * hours), folder / str(hours)
+        stored.fill(fleet, place)
+        took_s = stored.process(fleet, place, "robust")[0]
+        start_s, load_s = stored.start_and_load(fleet, place, PAGE)
+        figures = f"process {took_s:.1f} s, start {start_s:.2f} s, a first page {load_s:.2f} s"
+        row(f"With {hours} hours stored", figures)
+
+
+def start(folder, repeats):
+    def to_ready():
+        with Running(FLEET, folder) as run:
+            return run.start_s
+
+    help_s, ready_s = medians(repeats, lambda: stored.timed(*CSEMRT, "--help")[0], to_ready)
+    row("`csemrt --help`; start to ready", f"{help_s:.2f} s; {ready_s:.2f} s")
+
+
+def main():
+    parts = {f.__name__: f for f in (zeromq, mqtt, live, stall, process, growth, start)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
+    parser.add_argument("--repeats", type=int, default=3, help="a figure is the median of these")
+    options = parser.parse_args()
+    for name in options.parts or parts:
+        if name not in parts:
+            parser.error(f"no part {name!r}")
+        with tempfile.TemporaryDirectory() as folder:
+            parts[name](Path(folder), options.repeats)
+
+
+if __name__ == "__main__":
+    main()
