@@ -1,24 +1,27 @@
 """A model's curves for the page: ``csemrt plan curves`` stores them, and the daemon reads them."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import msgspec
 import numpy as np
 
 from csemrt._arrays import Complex, Real
 from csemrt._navigation.navigator import Site
-from csemrt._planning.curves import Curves
 from csemrt._planning.model import Model
 from csemrt._records import Stack
 from csemrt_daemon._store.reader import Store
 from csemrt_daemon._store.results import State
+
+if TYPE_CHECKING:
+    from csemrt._planning.curves import Curves
 
 _KEY = "model_curves"
 # Where each rotated component is among the fields in the antenna's frame.
 _ROTATED = {"E_inline": 0, "E_crossline": 1, "B_inline": 3, "B_crossline": 4}
 
 
-def as_state(curves: Curves | None) -> State:
+def as_state(curves: "Curves | None") -> State:
     """What to store. None takes the curves off the page."""
     if curves is None:
         return State(_KEY, {})
@@ -31,15 +34,17 @@ def as_state(curves: Curves | None) -> State:
     return State(_KEY, body)
 
 
-def stored_curves(store: Store) -> Curves | None:
+def stored_curves(store: Store) -> "Curves | None":
     if not (body := store.state(_KEY)):
         return None
+    from csemrt._planning.curves import Curves  # SciPy would slow the daemon's start
+
     freqs_hz, ranges_m = np.array(body["freqs_hz"]), np.array(body["ranges_m"])
     radial = np.frombuffer(body["radial"], "<c16").reshape(len(freqs_hz), len(ranges_m), -1)
     return Curves(Model.from_tables(body["model"]), freqs_hz, ranges_m, radial)
 
 
-def predict(curves: Curves, site: Site, stacks: Sequence[Stack], channel: str) -> Complex:
+def predict(curves: "Curves", site: Site, stacks: Sequence[Stack], channel: str) -> Complex:
     """One channel's TFs [stack, frequency], for stacks of one receiver and one waveform.
 
     They are NaN where the geometry, or the sensor's direction, is not known.

@@ -6,9 +6,11 @@ from dataclasses import replace
 from csemrt._errors import CsemrtError
 from csemrt_daemon._web.data import response, signals, survey, transmitter
 from csemrt_daemon._web.data.overview import overview
+from csemrt_daemon._web.data.time_domain import time_domain
 from csemrt_daemon._web.panels import response as response_panels
 from csemrt_daemon._web.panels import signals as signal_panels
 from csemrt_daemon._web.panels import survey as survey_panels
+from csemrt_daemon._web.panels.time_domain import responses
 from csemrt_daemon._web.query import Json, Query
 from csemrt_daemon._web.source import Source
 
@@ -44,6 +46,7 @@ API: dict[str, Route] = {
     "track": _asking(survey.track),
     "transmitter": lambda source, _: transmitter.transmitter(source),
     "stations/{station}/response": _asking(response.response),
+    "stations/{station}/time-domain": _asking(time_domain),
     "stations/{station}/trace": _trace,
     "stations/{station}/spectrum": _asking(signals.spectrum),
 }
@@ -60,7 +63,8 @@ def _recorded(source: Source, query: Query) -> Query:
 
 def _response_part(source: Source, query: Query) -> list[Json | None]:
     answer = response.response(source, query)
-    return [response_panels.curves(answer, query.axis), response_panels.ranges(answer)]
+    panels = [response_panels.curves(answer, query.axis), response_panels.ranges(answer)]
+    return [*panels, *responses(time_domain(source, _recorded(source, query)))]
 
 
 def _live_part(source: Source, query: Query) -> list[Json | None]:

@@ -2,10 +2,8 @@
 
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from csemrt._arrays import Complex
 from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL, Channel, Settings, Station
 from csemrt._errors import CsemrtError
 from csemrt._navigation.lines import Lines
@@ -18,9 +16,6 @@ from csemrt_daemon._survey.load import Setup
 
 KEPT_STACKS = 4000
 _LISTING_S = 10.0
-
-Model = Callable[[Sequence[Stack], str], Complex | None]
-"""A channel's predicted TFs [stack, frequency], for stacks of one station and one waveform."""
 
 
 class Unknown(CsemrtError):
@@ -71,7 +66,6 @@ class Source:
     def __init__(self, setup: Setup, settings: Settings, lines: Lines) -> None:
         self.setup, self.settings, self.lines = setup, settings, lines
         self.store = _Shelves(setup.data_dir)
-        self.model: Model | None = None
         self.status: Message = {}
         self.latest: dict[str, Stack] = {}
         """Each receiver's newest stack of this run, running or final."""

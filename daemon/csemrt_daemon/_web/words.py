@@ -10,6 +10,7 @@ HARMLESS = frozenset({EXTRAPOLATED, FROM_COURSE})
 
 _FLAGS = {
     "above_nyquist": "a harmonic is too high for the sample rate",
+    "band_incomplete": "part of the band is missing",
     "burst": "a burst of noise",
     "clipped": "the signal clips",
     "clock_step": "the clock stepped",
@@ -23,7 +24,9 @@ _FLAGS = {
     "nav_stale": "navigation is stale",
     "no_current": "the current was not recorded",
     "no_heading": "no heading, so the offset has no sign",
+    "not_settled": "the period is too short for the response to settle",
     "poor_fit": "the signal changes too fast to fit",
+    "source_moved": "the source moved during the stack",
     "transmitter_off": "the transmitter is off",
     "weak_harmonic": "a harmonic carries no current",
 }

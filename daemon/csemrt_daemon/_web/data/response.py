@@ -9,6 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from csemrt._arrays import Complex, Real
 from csemrt._records import ChannelStack, Stack
 from csemrt._utc import iso
+from csemrt_daemon._navigation.stored import sites
+from csemrt_daemon._planning.overlay import predict, stored_curves
 from csemrt_daemon._web.query import Json, Query
 from csemrt_daemon._web.source import Source, Unknown
 
@@ -83,13 +85,14 @@ def response(source: Source, query: Query, stacks: Sequence[Stack] | None = None
 
 
 def _predicted(source: Source, stacks: list[Stack], channel: str, freqs_hz: Real) -> Complex | None:
-    if source.model is None:
+    if not stacks or (curves := stored_curves(source.store)) is None:
         return None
+    site = sites(source.setup.survey)[stacks[0].station]
     model = np.full((len(stacks), len(freqs_hz)), complex(np.nan, np.nan))
     for freqs, group in groupby(range(len(stacks)), lambda row: stacks[row].freqs_hz.tolist()):
         rows = list(group)
-        if (tf := source.model([stacks[row] for row in rows], channel)) is not None:
-            model[np.ix_(rows, np.searchsorted(freqs_hz, freqs))] = tf
+        tf = predict(curves, site, [stacks[row] for row in rows], channel)
+        model[np.ix_(rows, np.searchsorted(freqs_hz, freqs))] = tf
     return model if np.isfinite(model).any() else None
 
 

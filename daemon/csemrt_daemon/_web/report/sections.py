@@ -12,10 +12,12 @@ from csemrt._utc import NS, iso
 from csemrt._version import __version__
 from csemrt_daemon._web import words
 from csemrt_daemon._web.data import response, signals, survey
+from csemrt_daemon._web.data.time_domain import time_domain
 from csemrt_daemon._web.panels import parts
 from csemrt_daemon._web.panels import response as response_panels
 from csemrt_daemon._web.panels import signals as signal_panels
 from csemrt_daemon._web.panels import survey as survey_panels
+from csemrt_daemon._web.panels.time_domain import responses
 from csemrt_daemon._web.query import Json, Query
 from csemrt_daemon._web.report.tally import Tally, tally
 from csemrt_daemon._web.source import Source
@@ -158,6 +160,8 @@ def _receiver(source: Source, query: Query, counted: Tally, channels: list[str])
             curves["note"] += f" One stack in {counted.stride} is drawn."
         panels += [curves, response_panels.ranges(answer)]
     for channel in source.stream(query.station).channels:
+        if channel.name in channels:
+            panels += responses(time_domain(source, replace(query, channel=channel.name)))
         if channel.name in channels and (noise := signals.noise(counted.drawn, channel.name)):
             answer = {"station": query.station, "channel": channel.name, "noise": noise}
             figure = signal_panels.spectrum(answer | {"units": channel.noise_units})
