@@ -78,6 +78,7 @@ class AssumedCurrent:
             amperes=amperes,
             ramps=np.zeros_like(amperes),  # no transform has biased this current
             rate=np.zeros_like(amperes) + rate[:, None],
+            ripple=rate**2,
             missing=missing,
             off=off,
             unsteady=on & (spread > _UNSTEADY_SHARE * level),

@@ -130,7 +130,6 @@ class Stacker:
             Windows(self._layout, features),
             transmitter.stream.channels[0].gain,
             transmitter.least_current_a,
-            self._settings.tapered,
         )
 
     def _records(self, batch: Batch, estimate: Estimate, with_noise: bool) -> Iterator[Stack]:

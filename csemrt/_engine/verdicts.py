@@ -32,6 +32,7 @@ def flags(
         "weak_harmonic": anywhere(current.weak),
         "above_nyquist": anywhere(beyond_nyquist),
         "burst": (estimate.transient | estimate.erratic).sum(axis=1) > 0.42 * count,
+        "level_shift": estimate.level_shift,
         "poor_fit": estimate.poor_fit,
         "few_windows": (used.sum(axis=1) < count / 2) | (used.sum(axis=1) < 2),
     }

@@ -5,8 +5,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from csemrt._arrays import TINY, Complex, Mask, Real
-from csemrt._signal.order import quantile
-from csemrt._signal.transients import find_transients
+from csemrt._signal.order import in_a_row, quantile
+from csemrt._signal.trend import power
 from csemrt._signal.windows import State, Windows
 
 # Judgements, each far from what a working transmitter does.
@@ -22,12 +22,14 @@ class Current:
 
     ``amperes`` [harmonic, window] is safe to divide by: it is one wherever it must not be used.
     ``ramps`` are the current's own, divided by it, and ``rate`` its relative change per period.
+    ``ripple`` [window] is the power by which it fails to repeat, as a share of its own.
     The masks [window] name the windows to leave out, and ``weak`` [harmonic] the harmonics.
     """
 
     amperes: Complex
     ramps: Complex
     rate: Complex
+    ripple: Real
     missing: Mask
     off: Mask
     unsteady: Mask
@@ -53,11 +55,11 @@ class Current:
         return mean
 
 
-def judge_current(windows: Windows, gain: float, least_a: float, robust: bool) -> Current:
+def judge_current(windows: Windows, gain: float, least_a: float) -> Current:
     """Judge one row of windows for each stack. ``gain`` turns a sample into amperes."""
     present = windows.state == State.GOOD
-    columns = windows.coefficients()
-    size = np.linalg.norm(columns[:, : len(windows.layout.fitted)], axis=1)
+    columns = windows.coefficients(len(windows.layout.fitted))
+    size = np.linalg.norm(columns, axis=1)
     on = present & (size > _off_level(windows, columns, size, present))
     on &= windows.swing * abs(gain) / 2 >= least_a
 
@@ -71,16 +73,13 @@ def judge_current(windows: Windows, gain: float, least_a: float, robust: bool) -
     safe = np.where(on[:, None] & ~weak[..., None], wanted, 1 / gain)
 
     off = (present & ~on) | (windows.state == State.FLAT)
-    # The transmitter may have switched within a window that borders on an idle one.
-    beside = np.pad(off, ((0, 0), (1, 1)))
-    unsteady, rate = on & (beside[:, :-2] | beside[:, 2:]), np.zeros_like(safe)
-    if robust:
-        unsteady, rate = _steadiness(safe, size, on)
-        unsteady |= find_transients(windows, on & ~unsteady).windows
+    unsteady, slope = _steadiness(columns, size, on, off)
+    sketched = np.einsum("sctw,sctw->sw", windows.sketch, windows.sketch)
     return Current(
         amperes=np.asarray(safe * gain),
         ramps=windows.ramps / safe,
-        rate=rate,
+        rate=slope[:, :count] * ~weak[..., None] / safe,
+        ripple=np.where(on, sketched / (size**2 + TINY), 0),
         missing=~present & (windows.state != State.FLAT),
         off=off,
         unsteady=unsteady,
@@ -90,43 +89,37 @@ def judge_current(windows: Windows, gain: float, least_a: float, robust: bool) -
 
 
 def _scatter(values: Complex, usable: Mask) -> Real:
-    """The noise in a window's coefficient, from its bend: steady drift does not count."""
-    in_a_row = usable[..., 2:] & usable[..., 1:-1] & usable[..., :-2]
-    return quantile(np.abs(np.diff(values, 2)), in_a_row) / 2
+    """The noise in a window's coefficient, from its bend: drift and a few jumps do not count."""
+    return 0.8 * quantile(np.abs(np.diff(values, 2)), in_a_row(usable), 0.25)
 
 
 def _off_level(windows: Windows, columns: Complex, size: Real, present: Mask) -> Real:
     """[stack, window]: a current no larger than this is the sensor's noise."""
-    fitted = columns[:, : len(windows.layout.fitted)]
-    scatter = np.linalg.norm(_scatter(fitted, present[:, None]), axis=1)
+    scatter = np.linalg.norm(_scatter(columns, present[:, None]), axis=1)
     # With too few windows for a scatter, take the mismatch between the halves as white noise.
-    white = np.sqrt(
-        fitted.shape[1] * windows.mismatch.min(axis=1) / np.maximum(windows.samples_per_period, 1)
-    )
+    mismatch = windows.mismatch[:, :, 0].min(axis=1)
+    white = np.sqrt(2 * columns.shape[1] * mismatch / np.maximum(windows.samples_per_period, 1))
     nearby = _OFF_SHARE * quantile(size, present, 0.9)
     level: Real = np.maximum(np.maximum(_CLEAR_OF_NOISE * scatter, 3 * white), nearby)
     return level
 
 
-def _steadiness(amperes: Complex, size: Real, on: Mask) -> tuple[Mask, Complex]:
+def _steadiness(columns: Complex, size: Real, on: Mask, off: Mask) -> tuple[Mask, Complex]:
     """Find windows that lie on no straight line with two neighbours, and the others' slopes.
 
-    A current that ramps can be corrected for; one that jumps within a window cannot.
+    A current that ramps or wanders can be corrected for; one that jumps within a window cannot.
     """
     count = on.shape[1]
-    if count < 3:
-        return np.zeros_like(on), np.zeros_like(amperes)
-    in_a_row = on[:, 2:] & on[:, 1:-1] & on[:, :-2]
-    bend = np.abs(np.diff(size, 2))
-    allowed = _UNSTEADY_SHARE * size[:, 1:-1] + 8 * quantile(bend, in_a_row)
-    excess = np.where(in_a_row, bend / (allowed + TINY), np.inf)
+    straight = in_a_row(on)
+    bend = np.sqrt(power(np.diff(columns, 2)).sum(axis=1))
+    allowed = _UNSTEADY_SHARE * size[:, 1:-1] + 12 * quantile(bend, straight, 0.25)
     # [stack, choice, window]: the three in a row that are centred on, end at or start at a window.
     triple = np.clip(np.arange(count) + np.array([[-1], [-2], [0]]), 0, count - 3)
-    steady = excess[:, triple] <= 1
+    steady = (straight & (bend <= allowed))[:, triple]
     best = triple[steady.argmax(axis=1), np.arange(count)]
-    slope = (amperes[..., 2:] - amperes[..., :-2]) / 2
-    rate = np.take_along_axis(slope, best[:, None], axis=-1) / amperes
+    slope = np.take_along_axis(columns[..., 2:] - columns[..., :-2], best[:, None], axis=-1) / 2
     known = np.asarray(steady.any(axis=1))
     # Too few windows to tell is no reason to refuse them, unless the current has just switched.
-    lonely = ~in_a_row.any(axis=1, keepdims=True)
-    return on & ~known & ~lonely, np.where(known[:, None], rate, 0)
+    switched = np.pad(off, ((0, 0), (1, 1)))
+    doubtful = straight.any(axis=1, keepdims=True) | switched[:, 2:] | switched[:, :-2]
+    return on & ~known & doubtful, slope * known[:, None]

@@ -9,10 +9,10 @@ from csemrt._arrays import Complex, Mask, Real
 class Estimate:
     """Stacks of some rows, in sample units per ampere.
 
-    ``tf``, ``var`` and ``dof`` are [row, harmonic]. The rest are [row, window], but ``poor_fit``,
-    which is [row]. ``weights`` is zero for a window left out. ``transient`` marks the windows left
-    out for touching a transient, ``erratic`` those for lying far off the trend, and ``outliers``
-    the periods to blame for either.
+    ``tf``, ``var`` and ``dof`` are [row, harmonic]. The rest are [row, window], but ``poor_fit``
+    and ``level_shift``, which are [row]. ``weights`` is zero for a window left out. ``transient``
+    marks the windows left out for touching a transient, ``erratic`` those for lying far off the
+    trend, and ``outliers`` the periods to blame for either.
     """
 
     tf: Complex
@@ -23,3 +23,4 @@ class Estimate:
     erratic: Mask
     outliers: Mask
     poor_fit: Mask
+    level_shift: Mask

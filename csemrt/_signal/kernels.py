@@ -14,7 +14,6 @@ import numpy as np
 
 from csemrt._arrays import Complex, Real
 
-BUMPS_PER_CELL = 5
 _MOST_FITTED_HARMONICS = 150  # bounds the least-squares fit; higher ones leak little
 
 
@@ -36,11 +35,6 @@ def _second_difference_first(kernel: Real) -> Real:
     return np.diff(np.pad(kernel, ((1, 1), (0, 0))), 2, axis=0)
 
 
-def _hann(t: Real, start: float | Real, width: float) -> Real:
-    u = (t - start) / width
-    return np.where((u > 0) & (u < 1), np.sin(np.pi * u) ** 2, 0.0)
-
-
 def _parts(kernel: Complex) -> list[Real]:
     return [kernel.real, kernel.imag]
 
@@ -50,18 +44,15 @@ def tapered(samples_per_period: float, delay: float, columns: tuple[int, ...], w
     """The ``robust`` window: two periods, centred on one, starting ``delay`` samples in.
 
     Returns [sample, measurement]. The measurements are the real and imaginary coefficients of
-    ``columns``, the real and imaginary *ramps* of the first ``wanted`` of them, and the bumps.
+    ``columns``, then the real and imaginary *ramps* of the first ``wanted`` of them.
 
     A coefficient is exact for steady harmonics. When they change, it is off by the time
     derivative of its ramp: partly because post-darkening assumes a steady amplitude, partly
     because the other harmonics' slopes leak in.
-
-    A bump is the difference, one period apart, of a short taper on the whitened samples. It is
-    zero for a steady signal of any shape, and tells in which half-period cell a transient lies.
     """
     n = samples_per_period
     t = (np.arange(math.ceil(delay + 2 * n - 1e-6) + 1)[:, None] - delay) / n - 0.5
-    taper = _hann(t, -0.5, 2.0)
+    taper = np.where(np.abs(t - 0.5) < 1, np.cos(np.pi / 2 * (t - 0.5)) ** 2, 0.0)
     taper[[0, -1]] = 0
     taper /= taper.sum()
     harmonics = np.array(columns)
@@ -73,13 +64,7 @@ def tapered(samples_per_period: float, delay: float, columns: tuple[int, ...], w
     ramp = (coefficient * (t - 0.5 - 1j / (n * np.tan(half_step))))[:, :wanted]
     # Whitened harmonics have no mean, so the ramp is free to ignore the mean: red noise is there.
     ramp -= taper * ramp.sum(axis=0)
-
-    within_cell = np.linspace(0, 0.25, BUMPS_PER_CELL)
-    starts = np.concatenate([within_cell - 0.5, within_cell])
-    bumps = _hann(t, starts + 1, 0.25) - _hann(t, starts, 0.25)
-    bumps[[0, -1]] = 0
-    bumps *= n / (4 * np.pi) ** 2  # a sinusoid that suits the bump gives about its own amplitude
-    return _second_difference_first(np.hstack([*_parts(coefficient), *_parts(ramp), bumps]))
+    return _second_difference_first(np.hstack([*_parts(coefficient), *_parts(ramp)]))
 
 
 @lru_cache(maxsize=64)

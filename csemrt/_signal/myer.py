@@ -39,4 +39,5 @@ def myer_stack(windows: Windows, current: Current, t: Real, median: bool) -> Est
         erratic=none,
         outliers=none,
         poor_fit=none[:, 0],
+        level_shift=none[:, 0],
     )

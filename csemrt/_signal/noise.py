@@ -4,8 +4,7 @@ import numpy as np
 
 from csemrt._arrays import Mask, Real
 from csemrt._signal.colour import window_covariance
-from csemrt._signal.robust import Fit
-from csemrt._signal.trend import power
+from csemrt._signal.trend import Fit
 from csemrt._signal.windows import Windows
 
 
@@ -16,8 +15,7 @@ def noise_density(windows: Windows, used: Mask, t: Real, period_s: float, tapere
     """
     fit = Fit.through(t, windows.coefficients(), used.astype(float))
     count = fit.basis.count[:, None]
-    squares = np.vecdot(power(fit.residuals), fit.basis.weights[:, None])
-    var = squares / (2 * np.maximum(count - fit.order - 1, 1))
+    var = fit.squares / (2 * np.maximum(count - fit.order - 1, 1))
     if tapered:
         var /= window_covariance(windows.layout.columns, var)[0]
     return np.where(count >= 3, np.sqrt(var * period_s), np.nan)

@@ -18,3 +18,8 @@ def quantile(values: Real, usable: Mask, q: float = 0.5) -> Real:
     below = np.take_along_axis(ranked, np.floor(place).astype(int), axis=-1)
     above = np.take_along_axis(ranked, np.ceil(place).astype(int), axis=-1)
     return np.where(count > 0, (below + above) / 2, 0.0)
+
+
+def in_a_row(usable: Mask) -> Mask:
+    """Which second differences along the last axis hold usable windows alone."""
+    return usable[..., 2:] & usable[..., 1:-1] & usable[..., :-2]

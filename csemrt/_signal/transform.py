@@ -7,11 +7,11 @@ import numpy as np
 
 from csemrt._arrays import Mask, Real
 from csemrt._signal import kernels
+from csemrt._signal.mismatch import compare_halves
 from csemrt._signal.windows import Layout, State
 from csemrt._timedomain.spectra import window_spectrum
 
 _DELAY_STEPS = 8  # a taper is placed to an eighth of a sample; the phase is exact regardless
-_LAGRANGE_TAPS = np.arange(-2, 4)
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,8 +82,13 @@ def transform(
         kernel = kernels.tapered(
             cut.samples_per_period, cut.delay, layout.columns, len(layout.harmonics)
         )
-        mismatch = features[:, at["mismatch"]] = _mismatch(samples, cut.samples_per_period)
-        features[:, at["piled"].start] = _piled_up(samples, low, high, mismatch.min(axis=1))
+        sketch, mismatch, aliasing = compare_halves(samples, cut.samples_per_period, cut.delay)
+        rounding = _rounding(samples, low, high)
+        features[:, at["sketch"]] = sketch.reshape(len(samples), -1)
+        features[:, at["mismatch"]] = mismatch.reshape(len(samples), -1)
+        features[:, at["grain"].start] = rounding + aliasing
+        noisy = mismatch[..., 0].min(axis=1) > rounding
+        features[:, at["piled"].start] = _piled_up(samples, low, high, noisy)
     else:
         kernel = kernels.untapered(cut.samples_per_period, layout.columns)
     features[:, : kernel.shape[1]] = samples @ kernel
@@ -102,38 +107,25 @@ def transform(
     return features
 
 
-def _mismatch(samples: Real, samples_per_period: float) -> Real:
-    """Compare the window's two halves, differenced once: mean square [row, cell]."""
-    shift = int(samples_per_period + 1e-6)
-    if kernels.is_whole(samples_per_period):
-        change = samples[:, shift : 2 * shift + 1] - samples[:, : shift + 1]
-    else:
-        # Read the second half between its samples, by Lagrange interpolation.
-        fraction = samples_per_period - shift
-        count = samples.shape[1] - shift - _LAGRANGE_TAPS[-1]
-        change = -samples[:, :count]
-        for tap in _LAGRANGE_TAPS:
-            others = _LAGRANGE_TAPS[tap != _LAGRANGE_TAPS]
-            weight = np.prod((fraction - others) / (tap - others))
-            change += weight * samples[:, shift + tap : shift + tap + count]
-    steps = np.diff(change, axis=1)
-    cells = np.split(steps, [min(round(samples_per_period / 2), steps.shape[1] // 2 + 1)], axis=1)
-    return np.stack([np.vecdot(cell, cell) / max(cell.shape[1], 1) for cell in cells], axis=1)
+def _rounding(samples: Real, low: Real, high: Real) -> Real:
+    """[row]: the variance of rounding to single precision or, for counts, to whole numbers."""
+    some = samples[:, :: max(samples.shape[1] // 8, 1)]
+    counts = (some == np.round(some)).all(axis=1)
+    rounding: Real = (1e-7 * np.maximum(high, -low)) ** 2 + counts / 12
+    return rounding
 
 
-def _piled_up(samples: Real, low: Real, high: Real, mismatch: Real) -> Mask:
+def _piled_up(samples: Real, low: Real, high: Real, noisy: Mask) -> Mask:
     """Find rows that sit on a rail that nobody declared.
 
     A square wave with no noise sits on its extremes too, and so does a converter that moves by a
     count or two; neither is clipped.
     """
-    count = np.maximum(
-        np.count_nonzero(samples == high[:, None], axis=1),
-        np.count_nonzero(samples == low[:, None], axis=1),
-    )
-    piled: Mask = (count >= max(4, samples.shape[1] // 100)) & (mismatch > 0)
+    period = samples[:, : samples.shape[1] // 2]
+    on_rail = np.count_nonzero((period == high[:, None]) | (period == low[:, None]), axis=1)
+    piled: Mask = noisy & (on_rail >= max(3, period.shape[1] // 200))
     for row in np.flatnonzero(piled):
         levels, counts = np.unique(samples[row], return_counts=True)
-        # On a rail, the last level is far more crowded than any near it.
-        piled[row] = len(levels) > 16 and max(counts[[0, -1]]) > 2 * max(counts[1:-1])
+        # A rounded crest is at most 2.4 times as crowded as the level below it.
+        piled[row] = len(levels) > 8 and max(counts[[0, -1]]) > 3 * max(counts[1:-1])
     return piled

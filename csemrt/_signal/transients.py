@@ -1,97 +1,141 @@
 """Find transients in the time domain, against the periods before and after.
 
-A window's two halves, or *strides*, lie one period apart, so they match unless the signal changes
-or one of them holds a transient. A transient thus shows in both windows that share its stride,
-however near the taper's edge it lies. Each stride is two *cells*: the second half of one waveform
-period, and the first half of the next.
+A transient raises the mismatch (see `mismatch`) of both windows that share its stride, however near
+a taper's edge it lies. So does a signal that grows or a hum that wanders, but they do it gradually.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from csemrt._arrays import TINY, Mask, Real
 from csemrt._signal.order import quantile
+from csemrt._signal.trend import power
 from csemrt._signal.windows import Windows
 
 CONTEXT_WINDOWS = 16  # a stack with fewer borrows earlier windows to learn what is usual
 _FEWEST_WINDOWS = 5
 # The usual level is the lower quartile, so that a burst over half of a stack still stands out.
 _USUAL = 0.25
-# Multiples of the usual energy that count as a transient. Judgements: in Gaussian noise they name
-# about one period in a thousand.
-_BUMP_LIMIT = 30.0
-_MISMATCH_SIGMAS = 10.0
-_SMOOTH = 0.1  # a departure that the neighbours predict this well is the signal changing
-_ROUNDING = 1e-5  # of the swing: differences below it are arithmetic, not noise
+_WHITE_GAIN = np.array([[2.0], [12.0]])  # [band, 1]: the mismatch of white noise of variance one
+# Judgements. With them, Gaussian noise of any colour has fewer than one period in 10,000 named.
+_RED_LIMIT = 40.0  # times the usual
+_SIGMAS = 14.0
+_GRADUAL = 2.0  # the mismatch may grow by this factor from one window to the next
+_ALIKE = 0.6  # of a sketch's power: a neighbour that differs by less shows the same signal
+_RESTLESS = 8.0  # times the usual change
 
 
 @dataclass(frozen=True, slots=True)
 class Transients:
-    """``windows`` that touch a transient, and ``periods`` that hold one. Both [row, window]."""
+    """``windows`` that touch a transient, and ``periods`` that hold one. Both [row, window].
+
+    ``restless`` [row] tells where the signal changes far faster in some windows than in others, as
+    it does under the antenna.
+    """
 
     windows: Mask
     periods: Mask
+    restless: Mask
 
 
-def find_transients(windows: Windows, usable: Mask) -> Transients:
-    """Judge the ``usable`` [row, window] windows."""
+def find_transients(windows: Windows, usable: Mask, ripple: Real | None = None) -> Transients:
+    """Judge the ``usable`` [row, window] windows.
+
+    ``ripple`` [row, window] is the current's: see `Current`. The field repeats no better than it.
+    """
     judged = usable & (usable.sum(axis=1, keepdims=True) >= _FEWEST_WINDOWS)
-    cells = judged[:, None]
-    floor = (_ROUNDING * windows.swing.max(axis=1)[:, None, None]) ** 2 + TINY
-    departure, change = _bump_energies(windows.bumps, judged)
+    use = judged[:, None, None]
+    grain = (quantile(windows.grain, judged) + TINY)[:, None, None]
+    mismatch = windows.mismatch
+    usual = _usual(mismatch, use) + _WHITE_GAIN * grain
+    growth = _growth(windows.sketch, judged, grain[:, 0, 0])
+    gradual = _envelope(np.where(use, np.maximum(mismatch, usual), np.inf)) / _GRADUAL
+    level = np.maximum(usual * growth[:, None, None], gradual)
+    if ripple is not None:
+        signal = power(windows.coefficients(len(windows.layout.fitted))).sum(axis=1)
+        level += (ripple * quantile(signal, judged))[:, None, None]
 
-    usual = _usual(departure, cells) + floor
-    slow = departure / (_BUMP_LIMIT * usual)
-    # The mismatch grows with the signal's own rate of change, which the bumps have measured.
-    change = change.sum(axis=1, keepdims=True) + 4 * usual
-    growth = np.maximum(1, 2 * change / (quantile(change, cells, _USUAL) + floor) - 3)
+    # Red noise has fewer independent samples than it has samples.
     samples = np.maximum(windows.samples_per_period.max(axis=1) / 2, 1)[:, None, None]
-    limit = 2 * np.exp(_MISMATCH_SIGMAS / np.sqrt(np.maximum(samples, 8)))
-    fast = windows.mismatch / (limit * (_usual(windows.mismatch, cells) * growth + floor))
-    return _locate(np.where(cells, np.maximum(slow, fast), 0), judged)
+    whiteness = usual / _WHITE_GAIN
+    whiteness = np.clip(whiteness[:, :, 1] / whiteness[:, :, 0], 1e-3, 1)
+    sharp_limit = _limit(samples)
+    broad_limit = np.maximum(np.minimum(_limit(samples * whiteness), _RED_LIMIT), sharp_limit)
+    excess = mismatch / level
+    worst = np.maximum(excess[:, :, 0] / broad_limit, excess[:, :, 1] / sharp_limit)
+    strides = _locate(worst, mismatch[:, :, 0], judged[:, None])
+    return Transients(
+        windows=(strides[..., :-1] | strides[..., 1:]).any(axis=1) & judged,
+        periods=strides[:, 1, :-1] | strides[:, 0, 1:],
+        restless=np.asarray(growth.max(axis=1) > _RESTLESS),
+    )
 
 
-def _usual(energy: Real, cells: Mask) -> Real:
-    return np.asarray(quantile(energy, cells, _USUAL).mean(axis=1, keepdims=True))
+def _usual(energy: Real, use: Mask) -> Real:
+    """[row, 1, band, 1]. The cells share it, which steadies it."""
+    return np.asarray(quantile(energy, use, _USUAL).mean(axis=1, keepdims=True))
 
 
-def _bump_energies(bumps: Real, usable: Mask) -> tuple[Real, Real]:
-    """Split the bumps' energy [row, cell, window] into the unexplained and the smooth."""
-    count = bumps.shape[-1]
-    use = usable[:, None, None]
-    lag = max(count // 3, 1)
-    t = np.arange(count) - (count - 1) / 2
-    slope = quantile(bumps[..., lag:] - bumps[..., :-lag], use[..., lag:] & use[..., :-lag]) / lag
-    line = slope * t
-    line += quantile(bumps - line, use)
-    departure = _energy(bumps - line)
-
-    # Near the source a line is too stiff, but there three windows in a row still lie on a curve.
-    bend = _energy(np.diff(bumps, 2)) / 4
-    in_a_row = (usable[:, 2:] & usable[:, 1:-1] & usable[:, :-2])[:, None]
-    bend = np.where(in_a_row, bend, np.inf)
-    bend = np.concatenate([bend[..., :1], bend, bend[..., -1:]], axis=-1)
-    smooth = bend < _SMOOTH * departure
-    return np.where(smooth, bend, departure), np.where(smooth, _energy(bumps), _energy(line))
+def _limit(samples: Real) -> Real:
+    """The multiple of its usual value that a mean square of so many samples does not reach."""
+    limit: Real = 1.5 * np.exp(_SIGMAS / np.sqrt(samples + 8)) * (1 + (8 / samples) ** 4)
+    return limit
 
 
-def _energy(bumps: Real) -> Real:
-    energy: Real = np.einsum("rcbw,rcbw->rcw", bumps, bumps)
-    return energy
+def _growth(sketch: Real, judged: Mask, floor: Real) -> Real:
+    """[row, window]: how much more than usual the signal itself is changing, in power.
+
+    It takes three alike sketches in a row to show that. Two transients can make two alike.
+    """
+    energy = _power(sketch)
+    apart = np.where(judged[:, 1:] & judged[:, :-1], _power(np.diff(sketch)), np.inf)
+    apart = _padded(apart, np.inf)
+    alike = np.maximum(apart[:, 1:], apart[:, :-1]) < _ALIKE * energy
+    growth = energy * alike / (3 * quantile(energy, judged, _USUAL) + floor)
+    # Taking in the neighbours bridges the moment at which a passing signal stands still.
+    for _ in range(2):
+        beside = _padded(growth, 0)
+        growth = np.maximum(np.maximum(beside[:, :-2], beside[:, 2:]), growth)
+    return np.maximum(growth, 1)
 
 
-def _locate(excess: Real, judged: Mask) -> Transients:
-    """Name the cells behind each ``excess`` [row, cell, window] above one."""
-    hit = excess > 1
+def _power(sketch: Real) -> Real:
+    return np.asarray(np.einsum("rctw,rctw->rw", sketch, sketch))
+
+
+def _padded(values: Real, fill: float) -> Real:
+    """Add a window at either end."""
+    padded = np.full((*values.shape[:-1], values.shape[-1] + 2), fill, values.dtype)
+    padded[..., 1:-1] = values
+    return padded
+
+
+def _envelope(energy: Real) -> Real:
+    """The highest curve under ``energy`` that is nowhere steeper than is gradual."""
+    envelope = np.moveaxis(energy, -1, 0).copy()
+    for order in envelope, envelope[::-1]:
+        for before, now in pairwise(order):
+            np.minimum(now, _GRADUAL * before, out=now)
+    return np.moveaxis(envelope, 0, -1)
+
+
+def _locate(excess: Real, energy: Real, judged: Mask) -> Mask:
+    """[row, cell, stride]: the strides behind each ``excess`` [row, cell, window] above one."""
     # A neighbour that could not be judged is the likelier culprit than one that looks clean.
-    suspicion = np.where(judged[:, None], excess, 1.0)
-    suspicion = np.pad(suspicion, ((0, 0), (0, 0), (1, 1)), constant_values=1.0)
+    suspicion = _padded(np.where(judged, excess, 1.0), 1.0)
+    hit = suspicion > 1
+    strides = hit[..., :-1] & hit[..., 1:]
+    lone = hit[..., 1:-1] & ~hit[..., :-2] & ~hit[..., 2:]
     earlier = suspicion[..., :-2] > suspicion[..., 2:]
-    strides = np.zeros((*hit.shape[:2], hit.shape[2] + 1), bool)
-    strides[..., 1:-1] = hit[..., :-1] & hit[..., 1:]
-    lone = hit & ~strides[..., :-1] & ~strides[..., 1:]
     strides[..., :-1] |= lone & earlier
     strides[..., 1:] |= lone & ~earlier
-    touched = (strides[..., :-1] | strides[..., 1:]).any(axis=1)
-    return Transients(touched & judged, strides[:, 1, :-1] | strides[:, 0, 1:])
+
+    # A transient alone gives its two windows the same energy. Two of those in a row are no run.
+    pair = np.zeros_like(strides)
+    pair[..., 1:-1] = np.abs(np.diff(energy)) < 0.1 * energy[..., 1:]
+    pair &= strides
+    opens, closes = pair[..., 1:-3] & ~hit[..., :-5], pair[..., 3:-1] & ~hit[..., 5:]
+    strides[..., 2:-2] &= ~(opens & closes)
+    return strides

@@ -10,6 +10,7 @@ HIGHEST_ORDER = 6
 # The chance that noise alone earns a term, by order. Each term costs precision at long range, and
 # only curvature is common.
 _FALSE_ALARM = np.array([1, 1, 2e-3, 1e-4, 1e-4, 1e-4, 1e-4])
+_SCATTER_SHARE = 0.8  # the variance of one window, over that which it adds to a long mean
 _ARITHMETIC = 1e-13  # of a column's power: what rounding leaves
 
 
@@ -81,18 +82,35 @@ def up_to(order: Index) -> Real:
     return (np.arange(HIGHEST_ORDER + 1) <= order[..., None]).astype(float)
 
 
-def choose_order(basis: Basis, data: Complex, terms: Complex, scatter_share: Real) -> Index:
-    """[row, column]: mean and slope always, and up to the highest term that an F-test accepts.
-
-    ``scatter_share`` is the variance of one window, over that which it adds to a long mean.
-    """
+def _choose_order(basis: Basis, data: Complex, terms: Complex) -> Index:
+    """[row, column]: mean and slope always, and up to the highest term that an F-test accepts."""
     total = np.vecdot(power(data), basis.weights[:, None])[..., None]
     left = np.maximum(total - np.cumsum(power(terms), axis=-1), _ARITHMETIC * total)
     spare = basis.count[:, None, None] - 1 - np.arange(HIGHEST_ORDER + 1)
     # With 2 and 2ν degrees of freedom, F exceeds x with the chance (1 + x/ν)^−ν.
     needed = _FALSE_ALARM ** (-1 / np.maximum(spare, 1)) - 1
-    earned = (spare >= 1) & (power(terms) * scatter_share[..., None] > needed * left)
+    earned = (spare >= 1) & (power(terms) * _SCATTER_SHARE > needed * left)
     earned[..., 1] = spare[..., 1] >= 1
     earned[..., 0] = True
     order: Index = HIGHEST_ORDER - earned[..., ::-1].argmax(axis=-1)
     return order
+
+
+@dataclass(frozen=True, slots=True)
+class Fit:
+    """A trend through data [row, column, window]. ``terms`` holds every order, kept or not."""
+
+    basis: Basis
+    terms: Complex
+    order: Index
+    residuals: Complex
+    squares: Real
+    """[row, column]: the weighted sum of the residuals' powers."""
+
+    @classmethod
+    def through(cls, t: Real, data: Complex, weights: Real) -> "Fit":
+        basis = Basis.on(t, weights)
+        terms = basis.project(data)
+        order = _choose_order(basis, data, terms)
+        residuals = data - basis.evaluate(terms * up_to(order))
+        return cls(basis, terms, order, residuals, np.vecdot(power(residuals), weights[:, None]))

@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from csemrt._arrays import Complex, Index, Mask, Real
-from csemrt._signal.kernels import BUMPS_PER_CELL
+from csemrt._signal.mismatch import BANDS, SKETCH
 
-# Harmonics at which the noise is sampled. The first two tell the noise's colour, and always join
-# the estimate. The rest are even, where most waveforms send nothing.
-COLOUR_PROBES = (1, 2)
-_SPECTRUM_PROBES = (4, 6, 10, 16, 24, 40, 64, 100, 160, 250, 400)
+# Harmonics at which the noise is sampled: but for the first they are even, where most waveforms
+# send nothing. The low ones tell the noise's colour and help to judge each window. None is an alias
+# of the mains at the usual 4 s and 62.5 Hz.
+_LOW_PROBES = (1, 2, 4, 6, 12, 18)
+_HIGH_PROBES = (26, 40, 64, 100, 160, 250, 400)
 
 
 class State(IntEnum):
@@ -38,12 +39,12 @@ class Layout:
 
     @cached_property
     def fitted(self) -> tuple[int, ...]:
-        """The columns that every estimate needs: the harmonics, then the colour probes."""
-        return tuple(dict.fromkeys(self.harmonics + COLOUR_PROBES))
+        """The columns that every estimate needs: the harmonics, then the low probes."""
+        return tuple(dict.fromkeys(self.harmonics + _LOW_PROBES))
 
     @cached_property
     def columns(self) -> tuple[int, ...]:
-        return tuple(dict.fromkeys(self.fitted + _SPECTRUM_PROBES))
+        return tuple(dict.fromkeys(self.fitted + _HIGH_PROBES))
 
     @cached_property
     def at(self) -> dict[str, slice]:
@@ -52,8 +53,9 @@ class Layout:
             "im": len(self.columns),
             "ramp_re": len(self.harmonics),
             "ramp_im": len(self.harmonics),
-            "bumps": 2 * BUMPS_PER_CELL,
-            "mismatch": 2,
+            "sketch": 2 * SKETCH,
+            "mismatch": 2 * BANDS,
+            "grain": 1,
             "dense_re": self.dense,
             "dense_im": self.dense,
             "swing": 1,
@@ -104,14 +106,19 @@ class Windows:
         return self._part("ramp_re") + 1j * self._part("ramp_im")
 
     @property
-    def bumps(self) -> Real:
-        """[row, cell, bump, window]: see `kernels.tapered`."""
-        return self._part("bumps").reshape(len(self.features), 2, BUMPS_PER_CELL, -1)
+    def sketch(self) -> Real:
+        """[row, cell, term, window]: see `mismatch.compare_halves`."""
+        return self._part("sketch").reshape(len(self.features), 2, SKETCH, -1)
 
     @property
     def mismatch(self) -> Real:
-        """[row, cell, window]: the mean square by which differenced samples fail to repeat."""
-        return self._part("mismatch")
+        """[row, cell, band, window]: see `mismatch.compare_halves`."""
+        return self._part("mismatch").reshape(len(self.features), 2, BANDS, -1)
+
+    @property
+    def grain(self) -> Real:
+        """[row, window]: the variance that rounding and aliasing may add to a sample."""
+        return self._part("grain")[:, 0]
 
     @property
     def swing(self) -> Real:

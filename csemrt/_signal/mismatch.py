@@ -1,0 +1,86 @@
+"""How far a window's samples fail to repeat: its second half less its first.
+
+The halves, or *strides*, lie one period apart, so a steady signal of any shape cancels. Each stride
+is two *cells*: the second half of one waveform period, and the first half of the next.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from csemrt._arrays import Real
+from csemrt._signal.kernels import is_whole
+
+BANDS = 2
+SKETCH = 5
+_DRIFT_TERMS = 3  # a cell's mean, slope and curvature are left out: swell and red noise are there
+_TAPS = np.arange(-2, 4)
+
+
+def compare_halves(
+    samples: Real, samples_per_period: float, delay: float
+) -> tuple[Real, Real, Real]:
+    """Summarise the mismatch of windows [row, sample] that start ``delay`` samples in.
+
+    Returns three things:
+
+    - The *sketch* [row, cell, term]: the mismatch's outline, as a few polynomial terms. A changing
+      signal gives much the same sketch in one window as in the next; a transient does not.
+    - Its mean square [row, cell, band]. The *broad* band is all but the drift. The *sharp* band is
+      differenced twice, to show a short spike under red noise or a strong signal.
+    - The variance [row] that aliasing may add to a sample, where a period holds no whole number.
+    """
+    change = _change(samples, samples_per_period)
+    bends = np.diff(change, 2, axis=1)
+    split = min(math.ceil(delay + samples_per_period / 2 - 1e-6), change.shape[1] - 1)
+    sketch = np.zeros((len(samples), 2, SKETCH))
+    energy = np.empty((len(samples), 2, BANDS))
+    for cell, (part, sharp) in enumerate(
+        zip(np.split(change, [split], axis=1), np.split(bends, [split - 1], axis=1), strict=True)
+    ):
+        terms = part @ _polynomials(part.shape[1])
+        drift, outline = np.split(terms, [min(_DRIFT_TERMS, terms.shape[1] - 1)], axis=1)
+        sketch[:, cell, : outline.shape[1]] = outline
+        # Beside a large drift the subtraction is all rounding, but the outline still holds.
+        broad = (1 - 1e-13) * _mean_square(part) - np.vecdot(drift, drift)
+        energy[:, cell, 0] = np.maximum(broad, np.vecdot(outline, outline))
+        energy[:, cell, 1] = _mean_square(sharp)
+    if is_whole(samples_per_period):
+        return sketch, energy, np.zeros(len(samples))
+    return sketch, energy, _aliasing(samples, energy[..., 1].min(axis=1))
+
+
+def _mean_square(values: Real) -> Real:
+    mean: Real = np.vecdot(values, values) / max(values.shape[1], 1)
+    return mean
+
+
+@lru_cache(maxsize=64)
+def _polynomials(count: int) -> Real:
+    """[sample, term]: orthogonal, and scaled so that a term's square is its mean square."""
+    highest = min(_DRIFT_TERMS + SKETCH, count) - 1
+    columns = np.polynomial.legendre.legvander(np.linspace(-1, 1, count), highest)
+    return np.asarray(np.linalg.qr(columns)[0] / np.sqrt(count))
+
+
+def _change(samples: Real, samples_per_period: float) -> Real:
+    shift = int(samples_per_period + 1e-6)
+    if is_whole(samples_per_period):
+        return samples[:, shift : 2 * shift + 1] - samples[:, : shift + 1]
+    # Read the second half between its samples, by Lagrange interpolation.
+    fraction = samples_per_period - shift
+    weights = [np.prod([(fraction - o) / (tap - o) for o in _TAPS if o != tap]) for tap in _TAPS]
+    near = np.lib.stride_tricks.sliding_window_view(samples[:, shift + _TAPS[0] :], len(_TAPS), 1)
+    change: Real = np.einsum("rst,t->rs", near, weights) - samples[:, : near.shape[1]]
+    return change
+
+
+def _aliasing(samples: Real, sharp: Real) -> Real:
+    """An edge that no filter has rounded slips by a whole sample now and then.
+
+    The third difference of a step of height h holds 6h², and a slip is one sample wrong by h.
+    Noise is rough too, but it shows in the ``sharp`` mismatch as well.
+    """
+    roughness = _mean_square(np.diff(samples[:, : samples.shape[1] // 2 + 3], 3, axis=1))
+    return np.maximum(roughness - 2 * sharp, 0) / 12

@@ -1,0 +1,71 @@
+"""Error bars for the ``robust`` stack, from what its trend leaves.
+
+``divisor`` [row, column] is the power of the current that each column was divided by. Multiplying
+by it again lets one column's noise be compared with another's.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from csemrt._arrays import Complex, Index, Real
+from csemrt._signal.colour import window_covariance
+from csemrt._signal.order import in_a_row, quantile
+from csemrt._signal.trend import Fit, power, up_to
+
+_ENOUGH_SPARE = 5  # with fewer windows to spare, a column's scatter is often far too small
+_SHIFTED = 12.0  # times the noise power: a judgement that Gaussian noise does not reach
+_BEND_GAIN = 4.7 * np.log(2)  # the median power of a second difference, over one window's mean
+
+
+def noise_variance(fit: Fit, columns: tuple[int, ...], divisor: Real) -> tuple[Real, Real]:
+    """Variances [row, column] of one part: of the fit at the centre, and of any one term."""
+    basis = fit.basis
+    spare = np.maximum(basis.count[:, None] - fit.order - 1, 1)
+    scatter = fit.squares * divisor / (2 * spare)
+    borrowed = np.maximum(_ENOUGH_SPARE - spare, 0)
+    pooled = (spare * scatter + borrowed * scatter[:, _next_up(columns)]) / (spare + borrowed)
+    squares = np.maximum(scatter, pooled) * spare / divisor
+    own, shared = window_covariance(columns, scatter)
+
+    def by_order(table: Real) -> Real:
+        return np.take_along_axis(table, fit.order, axis=1)
+
+    unit = basis.values * np.sqrt(basis.weights)[:, None]
+    absorbed = by_order(np.cumsum(np.vecdot(unit[..., 1:], unit[..., :-1]), axis=1))
+    unit_var = squares / np.maximum(own * spare - 2 * shared * absorbed, 0.25 * own * spare)
+    # [row, order, window]: how much of each window's noise reaches the centre of a fit.
+    reach = np.cumsum(basis.centre[0][..., None] * unit, axis=1)
+    alone = by_order(np.vecdot(reach, reach))
+    paired = by_order(np.vecdot(reach[..., 1:], reach[..., :-1]))
+    return unit_var * (own * alone + 2 * shared * paired), unit_var
+
+
+def shift_variance(
+    fit: Fit, data: Complex, columns: tuple[int, ...], divisor: Real, trivial: Real
+) -> Real:
+    """[row, harmonic]: zero, unless the windows lie at more than one level.
+
+    That is what a change of gain does, or a disturbance that repeats with the waveform. Each window
+    then agrees with its neighbours, and yet no trend passes near them all. Nothing tells which
+    level is right, so their whole spread is the error. A residual below ``trivial`` is let be.
+    """
+    basis, wanted = fit.basis, trivial.shape[1]
+    bends = in_a_row(basis.weights > 0)[:, None]
+    noise = quantile(power(np.diff(data, 2)) * basis.weights[:, None, 1:-1], bends)[..., 0]
+    noise *= divisor / _BEND_GAIN
+    noise = (np.maximum(noise, noise[:, _next_up(columns)]) / divisor)[:, :wanted]
+    spare = np.maximum(basis.count[:, None] - fit.order[:, :wanted] - 1, 1)
+    shifted = fit.squares[:, :wanted] / spare > _SHIFTED * noise + trivial**2
+    shifted &= bends.sum(axis=-1) >= 3
+    fitted = (power(fit.terms[:, :wanted]) * up_to(fit.order[:, :wanted]))[..., 1:].sum(axis=-1)
+    total = np.maximum(basis.weights.sum(axis=1, keepdims=True), 1)
+    return np.where(shifted, (fit.squares[:, :wanted] + fitted) / total, 0)
+
+
+@lru_cache(maxsize=32)
+def _next_up(columns: tuple[int, ...]) -> Index:
+    """[column]: that of the next higher harmonic, where noise is seldom worse; or else itself."""
+    rising = sorted(columns)
+    above = dict(zip(rising, [*rising[1:], rising[-1]], strict=True))
+    return np.array([columns.index(above[column]) for column in columns])
