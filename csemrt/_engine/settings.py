@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
@@ -109,10 +109,17 @@ class Regime:
 
 @dataclass(frozen=True, slots=True)
 class Mt:
-    """The receivers to subtract MT with. ``spares`` serve while they hear no transmitter."""
+    """The receivers to subtract MT with. ``spares`` serve while they hear no transmitter.
+
+    ``too_near`` names those that lie within ``least_range_m`` of the antenna at a time.
+    """
 
     references: tuple[str, ...]
     spares: tuple[str, ...] = ()
+    least_range_m: float | None = None
+    too_near: Callable[[int], Collection[str]] | None = field(
+        default=None, repr=False, compare=False
+    )
 
     @property
     def stations(self) -> tuple[str, ...]:

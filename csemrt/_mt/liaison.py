@@ -20,15 +20,19 @@ from csemrt._signal.windows import Layout
 
 _KEPT_STEPS = 4096  # how long the references' windows are kept for receivers that lag
 _MOST_RUNS = 64
-_MOST_DOUBTS = 4096
+_MOST_DOUBTS = 100_000
 
 
 class Unseen(NamedTuple):
-    """A span of true time in which a stream may have samples that the engine has not had."""
+    """A span of true time in which a stream may have samples that the engine has not had.
+
+    It is ``opening`` if it lies before the stream's first block.
+    """
 
     station: str
     start_ns: int
     end_ns: int
+    opening: bool
 
 
 class _Account:
@@ -82,7 +86,7 @@ class Liaison:
         self._stirred = False
         self.late: dict[str, int] = {}
         """The references that are not waited for until they catch up, and the step they missed."""
-        self.unseen: deque[Unseen] = deque(maxlen=_MOST_DOUBTS)
+        self._unseen: deque[Unseen] = deque(maxlen=_MOST_DOUBTS)
         self.verdicts: dict[str, deque[tuple[Interval, Verdict]]] = {
             name: deque(maxlen=_MOST_RUNS) for name in mt.stations
         }
@@ -97,8 +101,16 @@ class Liaison:
         return self._limit >= step
 
     def behind_ns(self, reference: str) -> int:
-        """How far a reference lags the newest stack, stored or running."""
-        return max(self._front - self._lanes[reference].stream.settled, 0) * self.grid.period_ns
+        """How far a late reference lags the last stack. Zero if it is on time, or silent."""
+        stream = self._lanes[reference].stream
+        sending = stream.head_ns != BEFORE_ALL and self._ready[reference] != AFTER_ALL
+        steps = max(self._front - stream.settled, 0) if sending and reference in self.late else 0
+        return steps * self.grid.period_ns
+
+    @property
+    def front_ns(self) -> int:
+        """The end of the stack that went out last."""
+        return self.grid.start_ns(self._front)
 
     def give_up(self, step: int) -> None:
         """Stop waiting for the references that have not reached a step."""
@@ -144,21 +156,42 @@ class Liaison:
         """Take note of a span that a stream's gate kept out, or leapt over from its head."""
         if end_ns > head_ns:
             start_ns = max(head_ns, min(start_ns, end_ns - MEMORY_STEPS * self.grid.period_ns))
-        if self.unseen and self.unseen[-1].station == station and self.unseen[-1][2] == start_ns:
-            start_ns = self.unseen.pop().start_ns
-        self.unseen.append(Unseen(station, start_ns, end_ns))
+        self._unseen.append(Unseen(station, start_ns, end_ns, head_ns == BEFORE_ALL))
 
-    def spoil(self, unseen: Unseen) -> None:
-        """Learn that there are such samples. The stacks that they bear on are then stale."""
+    def take_unseen(self) -> list[Unseen]:
+        """The spans missed since the last call, joined where they lie within a period."""
+        joined: list[Unseen] = []
+        for unseen in sorted(self._unseen):
+            last = joined[-1] if joined else unseen
+            alike = (last.station, last.opening) == (unseen.station, unseen.opening)
+            if joined and alike and unseen.start_ns <= last.end_ns + self.grid.period_ns:
+                joined[-1] = last._replace(end_ns=max(last.end_ns, unseen.end_ns))
+            else:
+                joined.append(unseen)
+        self._unseen.clear()
+        return joined
+
+    def take_verdicts(self, reference: str) -> list[tuple[Interval, Verdict]]:
+        verdicts = list(self.verdicts[reference])
+        self.verdicts[reference].clear()
+        return verdicts
+
+    def spoil(self, unseen: Unseen) -> list[tuple[str, Interval]]:
+        """Learn that there are such samples. The stacks to come that they bear on will be stale.
+
+        Returns those that have gone out already.
+        """
         steps = self.grid.touching(unseen.start_ns, unseen.end_ns)
         own = unseen.station in self._accounts and unseen.station not in self._ready
         names = [unseen.station] if own else list(self._accounts)
-        numbers = self._bearing(steps)
+        numbers = self._bearing(steps, AFTER_ALL)
         for name in names:
-            account = self._accounts[name]
-            _note(account.spoilt, self._bearing(steps, AFTER_ALL))
-            self._lanes[name].stale.update(filter(account.issued, numbers))
-        self._stirred = True
+            _note(self._accounts[name].spoilt, numbers)
+        return [
+            (name, self.grid.stack(number))
+            for name in names
+            for number in filter(self._accounts[name].issued, numbers)
+        ]
 
     def hold(self, station: str, ready: int, limit: int) -> int:
         """Lower the step that a station may stack up to. Its windows are ``ready`` up to one."""

@@ -72,6 +72,11 @@ class Subtractor:
         self._judged: dict[_Case, Verdict] = {}
         self.verdicts: list[tuple[Interval, Verdict]] = []
         self.progress: dict[str, Progress] = {}
+        self.cleaning: set[str] = set()
+        """The stations whose last stack had any reference."""
+
+    def forget_verdicts(self) -> None:
+        self._judged.clear()
 
     def forget(self, station: str | None, steps: range) -> None:
         """Take note that a station's windows have changed, or, for None, the current's."""
@@ -87,6 +92,9 @@ class Subtractor:
         """For each row. ``scale`` [row, harmonic] turns an estimate into physical units."""
         cleaned: list[Cleaned | None] = [None] * len(scale)
         plan = self._subtract(batch)
+        for number, job in enumerate(batch.jobs):
+            note = self.cleaning.add if number in plan.references else self.cleaning.discard
+            note(job.station.name)
         if not plan.references:
             return cleaned
         estimate = self._stacker.estimate(plan.windows, batch.current, batch.t)
@@ -155,7 +163,11 @@ class Subtractor:
     def _judge_anew(self, interval: Interval, itself: str | None) -> Verdict:
         notebook, stations = self.notebook, self._mt.stations
         barred = {}
-        if itself:
+        if not itself and self._mt.too_near:
+            near = [stations.index(name) for name in self._mt.too_near(interval.start_ns)]
+            channels = np.flatnonzero(np.isin(notebook.owners, near)).tolist()
+            barred = dict.fromkeys(channels, Fault.TOO_NEAR)
+        elif itself:
             verdict = self.judge(interval)
             own = np.flatnonzero(notebook.owners == stations.index(itself)).tolist()
             if not set(own).intersection(verdict.channels):

@@ -2,12 +2,12 @@
 
 import heapq
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import replace
 
 from csemrt._engine.engine import reach_ns, stack_all
 from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL, Settings, Station
 from csemrt._records import Block, Stack
 from csemrt._wire.stacks import stack_to_message
+from csemrt_daemon._mt.ranges import with_ranges
 from csemrt_daemon._navigation.stored import located
 from csemrt_daemon._store.reader import Store
 from csemrt_daemon._store.results import Result, ResultsWriter, StackRow
@@ -19,7 +19,7 @@ _STACKS_AT_ONCE = 500
 
 def current_settings(setup: Setup, store: Store) -> Settings:
     """The engine's settings: those of the survey file, and whatever the store adds to them."""
-    return setup.programme.stored_settings(setup.settings, store)
+    return with_ranges(setup.programme.stored_settings(setup.settings, store), setup.survey, store)
 
 
 def recompute(
@@ -30,8 +30,7 @@ def recompute(
     end_ns: int = AFTER_ALL,
 ) -> Iterator[Stack]:
     """These receivers' stacks that start within a span, as the stored samples now give them."""
-    settings = current_settings(setup, store)
-    settings = replace(settings, receivers=tuple(settings.by_name[name] for name in stations))
+    settings, wanted = current_settings(setup, store).narrowed(stations), set(stations)
     before_ns, after_ns = reach_ns(settings)
     streams = {s.name: s for s in (settings.transmitter.stream, *settings.receivers)}
     merged = heapq.merge(
@@ -39,7 +38,7 @@ def recompute(
         key=lambda dated: dated[0],
     )
     stacks = stack_all(settings, (block for _, block in merged))
-    stacks = (stack for stack in stacks if start_ns <= stack.start_ns < end_ns)
+    stacks = (s for s in stacks if s.station in wanted and start_ns <= s.start_ns < end_ns)
     yield from located(setup.survey, store, stacks)  # after all that changes a TF, which it rotates
 
 

@@ -52,6 +52,17 @@ class Ledger:
             self._stirred.set()
             self._idle.clear()
 
+    def take_amended(self, stacks: list[Stack]) -> None:
+        """Take stacks that the live engine has cleaned again, with a reference that came late."""
+        owed, news = self.owed if stacks else (), []
+        for stack in stacks:
+            # A revision under way may not have seen the reference, and must not have the last word.
+            if any(s.station == stack.station and s[1] <= stack.start_ns < s[2] for s in owed):
+                self.revise([Span(stack.station, stack.start_ns, stack.end_ns)])
+            elif message := revised(stack_to_message(stack), self._latest(stack)):
+                news.append(message)
+        self._issue(news)
+
     def amend(self, message: Message) -> bool:
         """Issue a changed copy of a stored stack. Returns False if that has since been revised."""
         key = message["station"], message["start_ns"]

@@ -88,6 +88,7 @@ class Pipeline:
     def _send(self, output: Output) -> None:
         self._ledger.take(self._complete(output.stacks))
         self._ledger.revise(output.stale)
+        self._ledger.take_amended(self._complete(output.amended))
         running = [stack_to_message(stack) for stack in self._complete(output.running)]
         self._context.publish("running", running)
 

@@ -12,6 +12,7 @@ from csemrt._wire.inbound import MOST_CHANNELS
 from csemrt_daemon._survey.clock import Clock
 from csemrt_daemon._survey.keys import FilePath, Name, Positive, Scale, Table
 from csemrt_daemon._survey.links import InputLink, OutputLink, ZmqLink
+from csemrt_daemon._survey.mt import Mt
 from csemrt_daemon._survey.navigation import Navigation, TowLine
 from csemrt_daemon._survey.time_domain import TimeDomain
 from csemrt_daemon._survey.transmitter import Harmonics, Period, Source
@@ -110,10 +111,6 @@ class ReceiverTable(Table):
     date_order: Literal["day-first", "month-first"] | None = None
 
 
-class Mt(Table):
-    references: list[Name]
-
-
 class Survey(Table):
     survey: About
     transmitter: Transmitter
@@ -134,9 +131,8 @@ class Survey(Table):
         refuse_repeats(stations, "receivers: station")
         links = [link for link in [*self.inputs, *self.outputs] if isinstance(link, ZmqLink)]
         refuse_repeats((link.bind for link in links if link.bind), "inputs and outputs: bind")
-        for name in self.mt.references if self.mt else ():
-            if name not in stations:
-                raise ValueError(f"mt.references: {name} is not among the receivers: add it there")
+        if self.mt:
+            self.mt.check({each.station: len(each.channels) for each in self.receivers})
         if self.navigation:
             self.navigation.check([self.transmitter.station, *stations], self.survey.crs)
         Lines(table.line for table in self.lines)

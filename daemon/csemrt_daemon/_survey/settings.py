@@ -34,6 +34,7 @@ def engine_settings(survey: model.Survey) -> Settings:
         round(processing.stack_s * NS),
         processing.method,
         bandwidth_hz=survey.time_domain.bandwidth_hz if survey.time_domain else None,
+        mt=survey.mt.for_engine() if survey.mt else None,
     )
     check_calibrations(survey, settings, [k / regime.period_s for k in regime.harmonics])
     return settings

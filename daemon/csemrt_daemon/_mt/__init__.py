@@ -1,0 +1,1 @@
+"""The daemon's part in MT subtraction: the host's clock, the store, alarms and ``status``."""

@@ -1,0 +1,120 @@
+"""Say how the references and the training are doing: in alarms, and in ``status``."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from csemrt._arrays import Real
+from csemrt._engine.settings import Settings
+from csemrt._mt.liaison import Liaison
+from csemrt._mt.panel import FEWEST_DOF, Fault
+from csemrt._mt.subtraction import Progress
+from csemrt._utc import NS
+from csemrt._wire.stacks import Message
+from csemrt_daemon._service.alarms import Alarms
+
+_TRAINED_DOF = 100  # learning then adds about 2 % to the error
+_LATE_NS = 30 * NS  # a shorter delay costs revisions, but is no cause for alarm
+_REASONS = {
+    Fault.HEARS_TRANSMITTER: "it hears the transmitter",
+    Fault.TOO_NEAR: "it is nearer to the antenna than mt.least_range_m",
+    Fault.SPIKES: "it spikes",
+    Fault.FLAT: "it is flat",
+    Fault.CLIPPED: "it is clipped",
+    Fault.SILENT: "its samples are missing",
+}
+_EXPECTED_OF_A_SPARE = Fault.HEARS_TRANSMITTER, Fault.TOO_NEAR
+
+
+class Watch:
+    def __init__(self, alarms: Alarms) -> None:
+        self._alarms = alarms
+        self._faults: dict[str, dict[str, Fault]] = {}
+        self._first_ns: int | None = None
+
+    def clear(self) -> None:
+        for station in self._faults:
+            for code in *_REASONS, "late":
+                self._alarms.set(f"mt_{code}", station, None)
+
+    def status(self, settings: Settings, liaison: Liaison) -> Message:
+        mt, subtractor = liaison.mt, liaison.subtractor
+        receivers = {
+            station.name: _receiver(
+                [channel.name for channel in station.channels],
+                subtractor.progress.get(station.name),
+                station.name in subtractor.cleaning,
+            )
+            for station in settings.receivers
+            if station.name not in mt.references
+        }
+        references, first = {}, 0
+        for name in mt.stations:
+            channels = dict(enumerate((c.name for c in settings.by_name[name].channels), first))
+            first += len(channels)
+            references[name] = self._reference(name, channels, liaison)
+        return {"references": references, "receivers": receivers}
+
+    def _reference(self, station: str, channels: dict[int, str], liaison: Liaison) -> Message:
+        """Alarms also tell of what came and went since the last look."""
+        troubles: defaultdict[Fault, set[str]] = defaultdict(set)
+        for name, fault in (
+            () if liaison.verdicts[station] else self._faults.get(station, {}).items()
+        ):
+            troubles[fault].add(name)
+        for interval, verdict in liaison.take_verdicts(station):
+            self._first_ns = self._first_ns or interval.end_ns
+            faults = dict.fromkeys(verdict.spiked, Fault.SPIKES) | verdict.faults
+            if interval.start_ns < self._first_ns:  # nobody has samples from before the start
+                faults = {c: Fault.UNTRAINED if f == Fault.SILENT else f for c, f in faults.items()}
+            self._faults[station] = {channels[c]: faults[c] for c in channels if c in faults}
+            for name, fault in self._faults[station].items():
+                troubles[fault].add(name)
+
+        for fault, reason in _REASONS.items():
+            expected = station in liaison.mt.spares and fault in _EXPECTED_OF_A_SPARE
+            names = ", ".join(name for name in channels.values() if name in troubles[fault])
+            text = f"{station} {names} is set aside as an MT reference: {reason}"
+            self._alarms.set(f"mt_{fault}", station, text if names and not expected else None)
+        behind_ns = liaison.behind_ns(station)
+        late = f"{station} is {behind_ns / NS:.0f} s behind: stacks are cleaned with it as it comes"
+        self._alarms.set("mt_late", station, late if behind_ns >= _LATE_NS else None)
+
+        faults_now = self._faults.setdefault(
+            station, dict.fromkeys(channels.values(), Fault.UNTRAINED)
+        )
+        kinds = set(faults_now.values())
+        state = "trusted"
+        if len(faults_now) == len(channels):
+            state = "untrained" if kinds == {Fault.UNTRAINED} else "set_aside"
+        return {
+            "state": "late" if behind_ns else state,
+            "behind_s": behind_ns / NS,
+            "faults": {name: str(fault) for name, fault in faults_now.items()},
+        }
+
+
+def _receiver(channels: list[str], progress: Progress | None, cleaning: bool) -> Message:
+    dof = 0 if progress is None else int(progress.dof.max())
+    if progress is None or dof < FEWEST_DOF:
+        return {"state": "untrained", "cleaning": False, "windows": dof, "channels": {}}
+    figures = zip(
+        channels,
+        _rounded(progress.coherence, 4),
+        _rounded(10 * np.log10(progress.removed), 1),
+        progress.rank.max(axis=1).tolist(),
+        strict=True,
+    )
+    return {
+        "state": "trained" if dof >= _TRAINED_DOF else "training",
+        "cleaning": cleaning,
+        "windows": dof,
+        "channels": {
+            name: {"coherence": coherence, "removed_db": removed_db, "rank": rank}
+            for name, coherence, removed_db, rank in figures
+        },
+    }
+
+
+def _rounded(values: Real, digits: int) -> list[list[float | None]]:
+    return [[None if x != x else x for x in row] for row in values.round(digits).tolist()]
