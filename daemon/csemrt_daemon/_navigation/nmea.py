@@ -2,11 +2,10 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
 from functools import partial
 from itertools import islice
-from pathlib import Path
 
 from csemrt._errors import CsemrtError
 from csemrt._records import Fix
@@ -14,33 +13,34 @@ from csemrt._utc import to_ns
 from csemrt._wire.stacks import Message
 from csemrt_daemon._navigation.stored import projection
 from csemrt_daemon._service.feature import Context, Feature
+from csemrt_daemon._store.results import State
 from csemrt_daemon._survey.load import Setup
 from csemrt_daemon._survey.model import Survey
-from csemrt_drivers._navigation.dating import Calendar
+from csemrt_drivers._navigation.dating import DAY_NS, Calendar
 from csemrt_drivers._navigation.feeds import Address, listen
 from csemrt_drivers._navigation.logs import Log, merged
 from csemrt_drivers._navigation.tow import Tow, Towed
 
+_TAKEN = "nmea_logs"
 _FOLLOW_S = 1.0
 _LINES_AT_ONCE = 2000
 _UNHEARD_LINES = 300  # a minute or so of a feed, in which any beacon would have answered
 
 
-def tow_of(survey: Survey, clock: Callable[[], int] | None = None) -> Tow:
-    """What reads this survey's sentences. Only a live feed may take its date from a ``clock``."""
+def tow_of(survey: Survey, live: bool = False, start_ns: int | None = None) -> Tow:
+    """What reads this survey's sentences.
+
+    Where they give no date, a ``live`` feed takes the host's, and a log that of ``start_ns`` or
+    else the survey's. A feed ignores the survey's, which would be wrong after a restart next day.
+    """
     navigation, crs = survey.navigation, survey.survey.crs
-    if navigation is None or crs is None:
-        raise CsemrtError("NMEA needs [navigation] in the survey file, to say what is towed")
-    day = None if clock else navigation.date
-    day_ns = to_ns(datetime(day.year, day.month, day.day, tzinfo=UTC)) if day else None
+    assert navigation and crs
+    if start_ns is None and (day := navigation.date):
+        start_ns = to_ns(datetime(day.year, day.month, day.day, tzinfo=UTC))
+    day_ns = None if start_ns is None else start_ns // DAY_NS * DAY_NS
+    calendar = Calendar(clock=time.time_ns) if live else Calendar(day_ns)
     towed = (Towed(**table.model_dump(exclude_none=True)) for table in navigation.towed)
-    return Tow(projection(crs), towed, Calendar(day_ns, clock))
-
-
-def logged_fixes(tow: Tow, paths: Iterable[Path]) -> Iterator[Fix]:
-    """The fixes in finished logs. ``tow.counters`` then says what was dropped."""
-    for line in merged(Log(path) for path in paths):
-        yield from tow.read(line)
+    return Tow(projection(crs), towed, calendar)
 
 
 class Nmea(Feature):
@@ -49,11 +49,15 @@ class Nmea(Feature):
     def __init__(self, context: Context, take: Callable[[Sequence[Fix]], None]) -> None:
         survey = context.setup.survey
         self._context, self._take = context, take
-        self._live, self._logged = tow_of(survey, time.time_ns), tow_of(survey)
+        self._live, self._logged = tow_of(survey, live=True), tow_of(survey)
         self._feeds = survey.navigation.feeds if survey.navigation else []
         self._logs = [Log(path) for path in survey.navigation.logs] if survey.navigation else []
         self._faults: dict[str, str | None] = {}
         self._closed = False
+        # Logs are read from their start, for the date and the layback. What an earlier run took
+        # is not taken again: it may have been replaced since by better navigation.
+        self._taken: Message = context.store.state(_TAKEN) or {}
+        self._taken_before = dict(self._taken)
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
@@ -85,11 +89,23 @@ class Nmea(Feature):
                     if fixes is None:
                         break
                     await self._context.recorder.room()
-                    self._take(fixes)
+                    self._take_logged(fixes)
                 self._faults["the logs"] = None
             except (OSError, CsemrtError) as error:
                 self._faults["the logs"] = str(error)
             await asyncio.sleep(_FOLLOW_S)
+
+    def _take_logged(self, fixes: list[Fix]) -> None:
+        def is_new(fix: Fix) -> bool:
+            first_ns, last_ns = self._taken_before.get(fix.station, (1, 0))
+            return not first_ns <= fix.t_ns <= last_ns
+
+        if not self._closed and (fixes := list(filter(is_new, fixes))):
+            self._take(fixes)
+            for fix in fixes:
+                span = *self._taken.get(fix.station, ()), fix.t_ns
+                self._taken[fix.station] = min(span), max(span)
+            self._context.recorder.add([State(_TAKEN, dict(self._taken))])
 
     def _readable(self) -> list[Log]:
         there = [log for log in self._logs if log.path.is_file()]

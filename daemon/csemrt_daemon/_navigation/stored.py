@@ -18,7 +18,7 @@ from csemrt_daemon._store.reader import Store
 from csemrt_daemon._survey.model import Survey
 from csemrt_drivers._navigation.projection import Projection
 
-_STACKS_AT_ONCE = 200
+_STACKS_AT_ONCE = 80  # so few that all their fixes fit in a receiver's track
 
 projection = lru_cache(maxsize=4)(Projection)
 

@@ -17,7 +17,10 @@ _HEADER = ("UTC", "", "offset", "stack", "true", "σ", "error", "cleaned", "")
 class Commentary:
     """Follows the first channel of each station but the references."""
 
-    def __init__(self, simulation: Simulation, references: list[str], as_json: bool) -> None:
+    def __init__(
+        self, simulation: Simulation, references: list[str], as_json: bool, url: str
+    ) -> None:
+        self._url = url
         self._simulation, self._references, self._as_json = simulation, references, as_json
         self._console = Console(highlight=False, markup=False, soft_wrap=True)
         self._alarms: dict[tuple[str, str | None], str] = {}
@@ -72,7 +75,8 @@ class Commentary:
             )
             return
         if self._count % 24 == 0:
-            self.say(f"\n{name} at {stack.freqs_hz[0]:g} Hz, in {channel.units}; offset in m")
+            what = f"{name} at {stack.freqs_hz[0]:g} Hz, in {channel.units}; offset in m"
+            self.say(f"\n{what}. Plots: {self._url}")
             self.say(_ROW.format(*_HEADER).rstrip(), "bold")
         self._count += 1
         notes = [*channel.flags, *(["spike"] if channel.outliers else [])]

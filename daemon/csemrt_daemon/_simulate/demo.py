@@ -14,8 +14,10 @@ from csemrt._errors import CsemrtError
 from csemrt._records import Block, Fix
 from csemrt._utc import NS
 from csemrt.client import Message, Subscriber
+from csemrt_daemon._navigation.naming import Naming
 from csemrt_daemon._simulate.play import paced, records_of
 from csemrt_daemon._simulate.scene import scene_of
+from csemrt_daemon._store.reader import Store
 from csemrt_daemon._survey.examples import DEMO
 from csemrt_daemon._survey.load import load_setup
 from csemrt_daemon._survey.partners import publisher_for, subscriber_for
@@ -42,6 +44,8 @@ class Demo:
         self.setup = load_setup(path)
         start_ns = time.time_ns() // _MINUTE_NS * _MINUTE_NS
         self.simulation = Simulation(replace(scene_of(self.setup.survey, start_ns), seed=seed))
+        self._laps = 0
+        self._name_line()
         self._log = folder / "daemon.log"
         self._stopping = threading.Event()
         self._failure: Exception | None = None
@@ -97,9 +101,22 @@ class Demo:
                 for record in paced(records, self.simulation.scene.start_ns, speed):
                     if self._stopping.is_set():
                         return
+                    self._name_line()
                     publisher.send(record)
         except (CsemrtError, OSError) as error:
             self._failure = error
+
+    def _name_line(self) -> None:
+        """Log each pass as a tow line when it is due, as the watch would."""
+        scene = self.simulation.scene
+        due_s = self._laps * scene.course.lap_s
+        if self.simulation.seconds >= due_s:
+            self._laps += 1
+            span = (
+                scene.start_ns + round(t_s) * NS for t_s in (due_s, due_s + scene.course.line_s)
+            )
+            with Store(self.setup.data_dir) as store:
+                Naming(self.setup, store).start(str(self._laps), *span)
 
     def _with_fault(self, record: Block | Fix) -> Block | Fix:
         station, channel = _FAULT

@@ -40,12 +40,6 @@ class Navigation(Table):
     date: Date | None = None
     towed: Annotated[list[TowedStation], Field(min_length=1)]
 
-    @model_validator(mode="after")
-    def _has_a_source(self) -> Self:
-        if not (self.feeds or self.logs):
-            raise ValueError('give feeds, such as ["udp://0.0.0.0:10110"], or logs')
-        return self
-
     def check(self, stations: list[str], crs: str | None) -> None:
         """Refuse what the rest of the survey does not bear out."""
         if crs is None:

@@ -1,6 +1,7 @@
 """Lines of NMEA from log files, which may still be growing."""
 
 import heapq
+import re
 from collections.abc import Iterable, Iterator
 from operator import itemgetter
 from pathlib import Path
@@ -10,6 +11,15 @@ from csemrt_drivers._navigation.feeds import Splitter
 from csemrt_drivers._navigation.sentences import logged_ns
 
 _CHUNK = 1 << 16
+_ADDRESS = re.compile(rb"\$[A-Z]{4,8},")
+
+
+def is_nmea(path: Path) -> bool:
+    """Whether most of a file's first lines hold a sentence."""
+    with path.open("rb") as file:
+        lines = file.read(4096).replace(b"\0", b"").splitlines()
+    lines = [line for line in lines if line.strip()]
+    return 2 * sum(bool(_ADDRESS.search(line)) for line in lines) > len(lines)
 
 
 class Log:

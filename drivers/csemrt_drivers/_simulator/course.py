@@ -16,6 +16,15 @@ class Course:
     end: complex
     speed_m_s: float = 1.0
 
+    @property
+    def line_s(self) -> float:
+        return abs(self.end - self.start) / self.speed_m_s
+
+    @property
+    def lap_s(self) -> float:
+        """A line and the turn after it."""
+        return self.line_s + (2 * math.pi + 2) * _TURN_RADIUS_M / self.speed_m_s
+
     def at(self, time_s: float) -> tuple[complex, complex]:
         """The place, and the heading as a number of size 1."""
         radius, line_m = _TURN_RADIUS_M, abs(self.end - self.start)

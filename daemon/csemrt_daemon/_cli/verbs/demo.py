@@ -36,14 +36,15 @@ def demo(
         show = Demo(keep or Path(scratch), seed)
         survey = show.setup.survey
         assert survey.web and survey.mt
-        commentary = Commentary(show.simulation, survey.mt.references, as_json)
+        commentary = Commentary(show.simulation, survey.mt.references, as_json, survey.web.url)
         output = url_of(survey.outputs[0])
         with contextlib.suppress(KeyboardInterrupt), show.running() as heard:
             pace = f"{speed:g} times real time" if speed else "full speed"
             commentary.say(f"A simulated tow, at {pace}. Ctrl-C stops it.")
-            commentary.say(f"The monitor is at http://{survey.web.bind}/", "bold")
+            commentary.say(f"The monitor is at {survey.web.url}", "bold")
             commentary.say(f"In another terminal: csemrt watch {output}")
             show.play(heard, minutes, speed, commentary.show)
         commentary.conclude()
         if keep:
             commentary.say(f"Next: csemrt export {show.setup.path} --format csv -o stacks.csv")
+            commentary.say(f"Or:   csemrt report {show.setup.path} -o report.html")

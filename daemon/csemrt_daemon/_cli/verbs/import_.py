@@ -24,6 +24,7 @@ class Format(StrEnum):
     SCRIPPS = "scripps"
     SUESI = "suesi"
     NAVIGATION = "navigation"
+    NMEA = "nmea"
 
 
 def register(app: typer.Typer) -> None:
@@ -63,10 +64,12 @@ def import_files(
 ) -> None:
     """Put recordings or navigation into the store: all of them, or on any error none."""
     from csemrt_daemon._files.importing import Importer
+    from csemrt_daemon._files.nmea import take_logs
     from csemrt_daemon._files.readers import Hints, Reading
     from csemrt_daemon._files.staging import staging
     from csemrt_daemon._survey.load import load_setup
     from csemrt_drivers._files.atomic import new_file
+    from csemrt_drivers._navigation.logs import is_nmea
 
     if rate is not None and not 0 < rate < math.inf:
         raise CsemrtError("--rate must be above zero")
@@ -85,7 +88,11 @@ def import_files(
     with progress("Importing", size) as advance, staging(setup.data_dir) as staged:
         importer = Importer(setup, staged, keep_stored, replace_navigation)
         reading = Reading(importer, hints, notes.append, advance)
-        outcomes = [outcome for path in files for outcome in reading.take(path)]
+        logs = [path for path in files if (kind is Format.NMEA if kind else is_nmea(path))]
+        outcomes = [each for path in files if path not in logs for each in reading.take(path)]
+        if logs:
+            outcomes += take_logs(importer, logs, hints, notes.append)
+            advance(sum(path.stat().st_size for path in logs))
         notes += importer.doubts(outcomes)
     for path, text in reading.snapshots.items():
         if not path.exists() or path.read_text() != text:
