@@ -6,15 +6,10 @@ from collections.abc import Callable, Collection, Iterator
 from csemrt._engine.engine import reach_ns, stack_all
 from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL, Settings, Station
 from csemrt._records import Block, Stack
-from csemrt._wire.stacks import stack_to_message
 from csemrt_daemon._mt.ranges import with_ranges
 from csemrt_daemon._navigation.stored import located
 from csemrt_daemon._store.reader import Store
-from csemrt_daemon._store.results import Result, ResultsWriter, StackRow
-from csemrt_daemon._store.revisions import revised
 from csemrt_daemon._survey.load import Setup
-
-_STACKS_AT_ONCE = 500
 
 
 def current_settings(setup: Setup, store: Store) -> Settings:
@@ -34,7 +29,10 @@ def recompute(
     before_ns, after_ns = reach_ns(settings)
     streams = {s.name: s for s in (settings.transmitter.stream, *settings.receivers)}
     merged = heapq.merge(
-        *(_dated(store, s, start_ns - before_ns, end_ns + after_ns) for s in streams.values()),
+        *(
+            dated_blocks(store, s, start_ns - before_ns, end_ns + after_ns)
+            for s in streams.values()
+        ),
         key=lambda dated: dated[0],
     )
     stacks = stack_all(settings, (block for _, block in merged))
@@ -42,7 +40,7 @@ def recompute(
     yield from located(setup.survey, store, stacks)  # after all that changes a TF, which it rotates
 
 
-def _dated(
+def dated_blocks(
     store: Store, station: Station, start_ns: int, end_ns: int
 ) -> Iterator[tuple[int, Block]]:
     """A station's blocks in a span of true time, each after its true time."""
@@ -52,29 +50,18 @@ def _dated(
         yield clock.true_ns(block.t0_ns), block
 
 
-def reprocess(
-    setup: Setup, stations: Collection[str], advance: Callable[[float], None]
-) -> tuple[int, int]:
-    """Bring these receivers' stored stacks up to date. Returns how many there are, and changed.
+def shortfall(settings: Settings, store: Store) -> Callable[[int], bool]:
+    """Tells, of a stack's start, if its samples may be in a file that is absent or damaged."""
+    before_ns, after_ns = reach_ns(settings)
+    lacking = store.lacking()
+    clocks = {station.clock for station in (settings.transmitter.stream, *settings.receivers)}
 
-    ``advance`` is told the seconds that each stack covers.
-    """
-    total = changed = 0
-    writer = ResultsWriter(setup.data_dir)
-    results: list[Result] = []
-    try:
-        with Store(setup.data_dir) as store:
-            for stack in recompute(setup, store, stations):
-                old = store.stack_message(stack.station, stack.start_ns)
-                if message := revised(stack_to_message(stack), old):
-                    results.append(StackRow(message))
-                    changed += 1
-                total += 1
-                advance((stack.end_ns - stack.start_ns) / 1e9)
-                if len(results) >= _STACKS_AT_ONCE:
-                    writer.write(results)
-                    results = []
-        writer.write(results)
-    finally:
-        writer.close()
-    return total, changed
+    def is_short(start_ns: int) -> bool:
+        return any(
+            low_ns < clock.instrument_ns(start_ns + after_ns)
+            and clock.instrument_ns(start_ns - before_ns) < high_ns
+            for low_ns, high_ns in lacking
+            for clock in clocks
+        )
+
+    return is_short

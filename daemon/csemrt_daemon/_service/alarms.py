@@ -1,6 +1,7 @@
 """Alarms that raise and clear, and the one health value that they add up to."""
 
 import time
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Literal
 
@@ -10,6 +11,7 @@ from csemrt_daemon._store.recorder import Recorder
 from csemrt_daemon._store.results import Record
 
 Severity = Literal["degraded", "failed"]
+_MOST_LEFT_RAISED = 5000
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +23,11 @@ class Alarm:
     severity: Severity
     text: str
     since_ns: int
+
+
+def health_of(alarms: Iterable[Alarm]) -> str:
+    severities = {alarm.severity for alarm in alarms}
+    return "failed" if "failed" in severities else "degraded" if severities else "ok"
 
 
 class Alarms:
@@ -47,10 +54,27 @@ class Alarms:
             log.warning("alarm raised", code=code, station=station, text=text)
             self._record(alarm, None)
 
+    def clear(self, station: str) -> None:
+        """Clear all of a station's."""
+        for code, whose in list(self._active):
+            if whose == station:
+                self.set(code, station, None)
+
+    def close_last_run(self) -> None:
+        """Clear those that an earlier run left raised. If they still hold, they will rise again."""
+        now_ns = time.time_ns()
+        self._recorder.add(
+            record._replace(body=record.body | {"until_ns": now_ns})
+            for record in self._recorder.store.records("alarm", last=_MOST_LEFT_RAISED)
+            if record.body["until_ns"] is None
+        )
+
+    def __iter__(self) -> Iterator[Alarm]:
+        return iter(list(self._active.values()))
+
     @property
     def health(self) -> str:
-        severities = {alarm.severity for alarm in self._active.values()}
-        return "failed" if "failed" in severities else "degraded" if severities else "ok"
+        return health_of(self)
 
     def messages(self) -> list[Message]:
         return [asdict(alarm) for alarm in self._active.values()]

@@ -26,6 +26,16 @@ class Feature:
     async def close(self) -> None:
         """Called while the store can still be written to."""
 
+    def carries_on(self, old: Setup, new: Setup) -> bool:
+        """Whether it can serve under a reloaded survey file. If not, it is closed and made afresh.
+
+        Raise `CsemrtError` to refuse the file.
+        """
+        return False
+
+    def on_reload(self) -> None:
+        """It has carried on, and the context has the new setup."""
+
     def on_blocks(self, blocks: Sequence[Block]) -> None:
         """See the samples as they arrive."""
 

@@ -2,13 +2,14 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 from csemrt._engine.timeline import Timeline
 from csemrt._errors import CsemrtError
 from csemrt._records import Block, Fix
 from csemrt._wire.inbound import decode
+from csemrt._wire.stacks import Message
 from csemrt_daemon._service.feature import Context
 from csemrt_daemon._service.logs import Throttle, log
 from csemrt_daemon._service.pipeline import Pipeline
@@ -31,7 +32,20 @@ class Intake:
         self._heard = 0.0
         self._closed = False
 
+    def resume(self, saved: Message, since: Iterable[Entry]) -> None:
+        """Carry on the timelines of a `checkpoint`, through the blocks that came after it."""
+        for station, channels, memory in saved["timelines"]:
+            self._timelines[station, tuple(channels)] = Timeline(memory)
+        for entry in since:
+            self._timeline(entry.sent).place(entry.sent)
+
+    def checkpoint(self) -> Message:
+        roster = self._pipeline.roster
+        kept = [(*key, t.memory) for key, t in self._timelines.items() if key[0] in roster]
+        return {"timelines": kept}
+
     async def deliver(self, source: Input, deliveries: list[Delivery]) -> None:
+        await self._pipeline.room()
         await self._context.recorder.room()
         if self._closed:
             await asyncio.Future()
@@ -79,7 +93,7 @@ class Intake:
             if delivery.fault:
                 raise CsemrtError(delivery.fault)
             record = decode(delivery.topic, delivery.payload)
-            if record.station not in self._pipeline.presence:
+            if record.station not in self._pipeline.roster:
                 self._note_unknown(record.station)
         except CsemrtError as error:
             self._context.counters["refused"] += 1

@@ -1,48 +1,87 @@
 """Publish and store stacks, and revise those that late samples have changed."""
 
 import asyncio
+import contextlib
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from itertools import takewhile
 
+from csemrt._engine.engine import Engine
 from csemrt._engine.regime import Span
 from csemrt._errors import CsemrtError
 from csemrt._records import Stack
 from csemrt._wire.stacks import Message, stack_to_message
-from csemrt_daemon._reprocess import recompute
+from csemrt_daemon._provenance import Provenance
+from csemrt_daemon._reprocess import current_settings, recompute, shortfall
 from csemrt_daemon._service.feature import Context
-from csemrt_daemon._store.results import StackRow
-from csemrt_daemon._store.revisions import revised
+from csemrt_daemon._service.logs import log
+from csemrt_daemon._store.results import StackRow, State
+from csemrt_daemon._store.revisions import is_poorer, revised
 
 _QUIET_S = 0.3  # late blocks come in bursts: wait for the end of one,
 _LONGEST_WAIT_S = 5.0  # but not for ever
+_LOOK_AGAIN_S = 0.5
+_RETRY_S = 60.0
 _STACKS_AT_ONCE, _STATIONS_AT_ONCE = 60, 16
+_MOST_AHEAD = 10_000
+_ASKED = "asked_revisions"
 
 
 class Ledger:
-    """The live engine may write a stack first; only the store's samples may overrule one."""
+    """The live engine may write a stack first; only the store's samples may overrule one.
+
+    A stale stack that the live engine has yet to give waits for it, so that no half-filled stack
+    is published. One that lies ahead of its stream is computed now, and again when it is reached.
+    """
+
+    live: Callable[[], Engine]
 
     def __init__(self, context: Context) -> None:
         self._context = context
         self._unwritten: dict[tuple[str, int], Message] = {}
         self._stale: set[Span] = set()
         self._in_hand: set[Span] = set()
+        self._waiting: set[Span] = set()
+        self._failed: set[Span] = set()
+        self._ahead: set[Span] = set()
+        self._asked: set[Span] = set()
+        self._overtaken: set[Span] = set()  # given live since those in hand were read
+        self._provenance = Provenance()
+        self._failed_at = 0.0
+        self._stopping = False
         self._stirred, self._idle = asyncio.Event(), asyncio.Event()
         self._idle.set()
 
-    @property
-    def owed(self) -> set[Span]:
-        return self._stale | self._in_hand
+    def checkpoint(self) -> Message:
+        """What `resume` needs."""
+        if self._asked and self._context.recorder.add([State(_ASKED, {"spans": []})]):
+            self._asked.clear()
+        owed = self._stale | self._in_hand | self._waiting | self._failed
+        return {"owed": list(owed), "ahead": list(self._ahead)}
+
+    def resume(self, saved: Message) -> None:
+        asked = self._context.store.state(_ASKED) or {"spans": []}
+        self._asked = {Span(*span) for span in asked["spans"]}
+        self._ahead = {Span(*span) for span in saved["ahead"]}
+        self.revise([*self._asked, *(Span(*span) for span in saved["owed"])])
 
     def take(self, stacks: Iterable[Stack]) -> None:
         """Take stacks from the live engine."""
         fresh = []
         for stack in stacks:
-            message, old = stack_to_message(stack), self._latest(stack)
+            span, message = (
+                Span(stack.station, stack.start_ns, stack.end_ns),
+                stack_to_message(stack),
+            )
+            old = self._latest(message)
             if old is None:
                 fresh.append(message)
-            elif revised(message, old):
-                self.revise([Span(stack.station, stack.start_ns, stack.end_ns)])
+            if span in self._ahead or (old and revised(message, old)):
+                self._ahead.discard(span)
+                self.revise([span])
+            if self._in_hand:
+                self._overtaken.add(span)
         self._issue(fresh)
 
     def revise(self, spans: Iterable[Span]) -> None:
@@ -54,19 +93,25 @@ class Ledger:
 
     def take_amended(self, stacks: list[Stack]) -> None:
         """Take stacks that the live engine has cleaned again, with a reference that came late."""
-        owed, news = self.owed if stacks else (), []
+        owed, news = self._stale | self._in_hand if stacks else (), []
         for stack in stacks:
             # A revision under way may not have seen the reference, and must not have the last word.
             if any(s.station == stack.station and s[1] <= stack.start_ns < s[2] for s in owed):
                 self.revise([Span(stack.station, stack.start_ns, stack.end_ns)])
-            elif message := revised(stack_to_message(stack), self._latest(stack)):
-                news.append(message)
+            elif changed := revised(message := stack_to_message(stack), self._latest(message)):
+                news.append(changed)
         self._issue(news)
+
+    def revise_durably(self, spans: Iterable[Span]) -> None:
+        """For a cause that a restart would not find again, as it finds late blocks."""
+        if asked := set(spans):
+            self._asked |= asked
+            self._context.recorder.add([State(_ASKED, {"spans": list(self._asked)})])
+            self.revise(asked)
 
     def amend(self, message: Message) -> bool:
         """Issue a changed copy of a stored stack. Returns False if that has since been revised."""
-        key = message["station"], message["start_ns"]
-        old = self._unwritten.get(key) or self._context.store.stack_message(*key)
+        old = self._latest(message)
         if old is None or old["revision"] != message["revision"]:
             return False
         if news := revised(message, old):
@@ -74,38 +119,108 @@ class Ledger:
         return True
 
     async def idle(self) -> None:
+        self._look_again()
         await self._idle.wait()
 
-    async def run(self) -> None:
-        while True:
-            await self._stirred.wait()
-            deadline = time.monotonic() + _LONGEST_WAIT_S
-            while self._stirred.is_set() and time.monotonic() < deadline:
-                self._stirred.clear()
-                await asyncio.sleep(_QUIET_S)
-            self._in_hand, self._stale = self._stale, set()
-            await self._context.recorder.flushed()
-            for stations, start_ns, end_ns in _jobs(self._in_hand):
-                await self._recompute(stations, start_ns, end_ns)
-            self._in_hand = set()
-            if not self._stale:
-                self._idle.set()
-
-    async def _recompute(self, stations: list[str], start_ns: int, end_ns: int) -> None:
-        context = self._context
-        stations = [name for name in stations if name in context.setup.settings.by_name]
-        stacks = recompute(context.setup, context.store, stations, start_ns, end_ns)
+    async def run(self, engine_ready: Callable[[], Awaitable[None]]) -> None:
         try:
-            pairs = await asyncio.to_thread(lambda: [(s, stack_to_message(s)) for s in stacks])
-        except CsemrtError as error:
-            context.alarms.set("revision_failed", None, f"Stacks could not be revised: {error}")
-            return
-        context.alarms.set("revision_failed", None, None)
-        news = (revised(message, self._latest(stack)) for stack, message in pairs)
-        self._issue([message for message in news if message])
+            while True:
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(self._stirred.wait(), _LOOK_AGAIN_S)
+                self._look_again()
+                if self._stale:
+                    await self._let_settle()
+                    await self._revise_stale(engine_ready)
+                if not self._stale:
+                    self._idle.set()
+        finally:
+            self._stopping = True
 
-    def _latest(self, stack: Stack) -> Message | None:
-        key = stack.station, stack.start_ns
+    def _look_again(self) -> None:
+        if self._waiting:
+            given = self._waiting.difference(self.live().owed())
+            self._waiting -= given
+            self.revise(given)
+        if self._failed and time.monotonic() - self._failed_at > _RETRY_S:
+            self.revise(self._failed)
+            self._failed = set()
+
+    async def _let_settle(self) -> None:
+        deadline = time.monotonic() + _LONGEST_WAIT_S
+        while self._stirred.is_set() and time.monotonic() < deadline:
+            self._stirred.clear()
+            await asyncio.sleep(_QUIET_S)
+        self._stirred.clear()
+
+    async def _revise_stale(self, engine_ready: Callable[[], Awaitable[None]]) -> None:
+        await engine_ready()
+        engine = self.live()
+        self._waiting |= self._stale.intersection(engine.owed())
+        self._in_hand, self._stale = self._stale - self._waiting, set()
+        self._note_those_ahead(dict(reversed(engine.heads())))
+        for stations, start_ns, end_ns in _jobs(self._in_hand):
+            self._overtaken = set()
+            await self._context.recorder.flushed()
+            messages = await self._recompute(stations, start_ns, end_ns)
+            await engine_ready()
+            self._overrule(messages)
+            done = {s for s in self._in_hand if start_ns <= s.start_ns and s.end_ns <= end_ns}
+            self._in_hand -= {span for span in done if span.station in stations}
+        self._in_hand = set()
+
+    def _note_those_ahead(self, heads: dict[str, int]) -> None:
+        ahead = [s for s in self._ahead | self._in_hand if s.end_ns > heads.get(s.station, 0)]
+        owed = self._ahead.intersection(self.live().owed())
+        self._ahead = owed.union(sorted(ahead, key=lambda span: span.start_ns)[-_MOST_AHEAD:])
+
+    async def _recompute(self, stations: list[str], start_ns: int, end_ns: int) -> list[Message]:
+        context = self._context
+        setup, store = context.setup, context.store
+        stations = [name for name in stations if name in setup.settings.by_name]
+
+        def compute() -> list[Message]:
+            stacks = recompute(setup, store, stations, start_ns, end_ns) if stations else ()
+            messages = list(map(stack_to_message, takewhile(lambda _: not self._stopping, stacks)))
+            is_short = shortfall(current_settings(setup, store), store)
+            return [
+                message
+                for message in messages
+                if not is_short(message["start_ns"])
+                or not (old := store.stack_message(message["station"], message["start_ns"]))
+                or not is_poorer(message, old)
+            ]
+
+        try:
+            messages = await asyncio.to_thread(compute)
+        except Exception as error:  # whatever it is, recording must go on
+            if not isinstance(error, CsemrtError | OSError) and not self._failed:
+                log.error("revision failed", exc_info=error)
+            self._failed |= {Span(name, start_ns, end_ns) for name in stations}
+            self._failed_at = time.monotonic()
+            context.alarms.set("revision_failed", None, f"Stacks could not be revised: {error}")
+            return []
+        if not self._failed:
+            context.alarms.set("revision_failed", None, None)
+        if context.setup is not setup:
+            self.revise(Span(name, start_ns, end_ns) for name in stations)
+            return []
+        return messages
+
+    def _overrule(self, messages: list[Message]) -> None:
+        owed, news = set(self.live().owed()), []
+        for message in messages:
+            span = _span(message)
+            if span in owed:
+                self._waiting.add(span)
+            elif changed := revised(message, self._latest(message)):
+                if span in self._overtaken:  # the live engine may have had more samples
+                    self.revise([span])
+                else:
+                    news.append(changed)
+        self._issue(news)
+
+    def _latest(self, message: Message) -> Message | None:
+        key = message["station"], message["start_ns"]
         return self._unwritten.get(key) or self._context.store.stack_message(*key)
 
     def _issue(self, messages: list[Message]) -> None:
@@ -119,11 +234,19 @@ class Ledger:
                 if self._unwritten.get(key) is message:
                     del self._unwritten[key]
 
-        if context.recorder.add(map(StackRow, messages), then=written):
+        settings = self._provenance.records(context.setup, self.live().settings, messages)
+        if context.recorder.add([*settings, *map(StackRow, messages)], then=written):
             self._unwritten.update(keyed)
+        else:  # the disk is full
+            self._provenance = Provenance()
+            self.revise(map(_span, messages))
         context.counters["stacks"] += len(messages)
         context.counters["revisions"] += sum(message["revision"] > 0 for message in messages)
         context.publish("stack", messages)
+
+
+def _span(message: Message) -> Span:
+    return Span(message["station"], message["start_ns"], message["end_ns"])
 
 
 def _jobs(spans: Iterable[Span]) -> Iterator[tuple[list[str], int, int]]:

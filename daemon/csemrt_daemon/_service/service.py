@@ -17,7 +17,6 @@ from csemrt_daemon._service.links import open_inputs, open_outputs
 from csemrt_daemon._service.logs import log
 from csemrt_daemon._service.outbox import Outbox
 from csemrt_daemon._service.pipeline import Pipeline
-from csemrt_daemon._store.reader import Store
 from csemrt_daemon._store.recorder import Recorder
 from csemrt_daemon._survey.load import Setup
 
@@ -31,16 +30,31 @@ class Service:
         recorder = Recorder(setup.data_dir)
         self._inputs = open_inputs(setup.survey)
         outbox = Outbox(open_outputs(setup.survey))
-        self._context = context = Context(
-            setup, Store(setup.data_dir), recorder, outbox, Alarms(recorder)
-        )
+        self._context = context = Context(setup, recorder.store, recorder, outbox, Alarms(recorder))
         context.counters.update(dict.fromkeys(_COUNTERS, 0))
         self._ledger = Ledger(context)
-        context.revise, context.amend = self._ledger.revise, self._ledger.amend
+        context.revise, context.amend = self._ledger.revise_durably, self._ledger.amend
         self._pipeline = Pipeline(context, self._ledger)
         self._intake = Intake(context, self._pipeline)
         context.features += features_for(context, self._pipeline, self._intake)
         self._started = time.monotonic()
+        self._saved: Message | None = None
+        self._recover()
+
+    def _recover(self) -> None:
+        """Take up what the last run left undone, however it ended."""
+        self._context.alarms.close_last_run()
+        saved, since = self._context.recorder.last_run()
+        if saved:
+            self._ledger.resume(saved["ledger"])
+            self._intake.resume(saved["intake"], since)
+            self._pipeline.resume(saved["pipeline"], (entry.block for entry in since))
+        self._checkpoint()
+
+    def _checkpoint(self) -> None:
+        if position := self._pipeline.checkpoint():
+            parts = {"ledger": self._ledger.checkpoint(), "intake": self._intake.checkpoint()}
+            self._context.recorder.checkpoint({"pipeline": position, **parts})
 
     async def serve(self, stop: asyncio.Event) -> None:
         """Run until told to stop. If any part fails, so does the whole, to be started afresh."""
@@ -49,7 +63,8 @@ class Service:
             for feature in context.features:
                 await feature.start()
             async with asyncio.TaskGroup() as group:
-                jobs = [context.recorder.run(), self._ledger.run(), self._pipeline.run()]
+                jobs = [context.recorder.run(), self._pipeline.run()]
+                jobs.append(self._ledger.run(self._pipeline.ready))
                 jobs += [output.run() for output in context.outbox.outputs]
                 jobs += [feature.run() for feature in context.features]
                 jobs += [source.run(self._intake.deliver) for source in self._inputs]
@@ -62,18 +77,20 @@ class Service:
         finally:
             for source in self._inputs:
                 await source.close()
-            context.store.close()
             context.recorder.close()
         log.info("stopped")
 
     async def _wind_down(self) -> None:
         context = self._context
         await self._intake.close()
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._pipeline.ready(), _STOP_S)
         self._pipeline.finish()
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._ledger.idle(), _STOP_S)
         for feature in context.features:
             await feature.close()
+        self._checkpoint()
         try:
             await asyncio.wait_for(context.recorder.flushed(), _STOP_S)
         except TimeoutError:
@@ -85,12 +102,14 @@ class Service:
         while True:
             name = self._context.setup.survey.survey.daemon
             self._context.publish("status", [self._status()], name)
+            self._checkpoint()
             await asyncio.sleep(1 - (time.monotonic() - self._started) % 1)
 
     def _status(self) -> Message:
         context = self._context
         extra = {key: v for feature in context.features for key, v in feature.status().items()}
         self._check_parts()
+        streams = self._pipeline.roster.streams()
         dropped = {
             "not_stored": context.recorder.dropped,
             "not_published": sum(output.dropped for output in context.outbox.outputs),
@@ -100,7 +119,7 @@ class Service:
             "survey": context.setup.survey.survey.name,
             "version": __version__,
             "health": context.alarms.health,
-            "streams": self._pipeline.streams(),
+            "streams": streams,
             "counters": {**context.counters, **dropped},
             "alarms": context.alarms.messages(),
             **extra,

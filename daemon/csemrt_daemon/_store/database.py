@@ -12,6 +12,19 @@ _APPLICATION_ID = int.from_bytes(b"CSEM")
 _BUSY_S = 30
 
 
+class DamageError(CsemrtError):
+    """A file of the store does not hold what was written to it."""
+
+    def __init__(self, path: Path, reason: str) -> None:
+        super().__init__(f"{path} is damaged: {reason}")
+        self.reason = reason
+
+
+def is_damage(error: Exception) -> bool:
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    return isinstance(error, DamageError) or code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
 def open_for_writing(path: Path, schema: str) -> sqlite3.Connection:
     """Open a file, creating it if need be. A commit returns once it is on disk."""
     db = sqlite3.connect(path, timeout=_BUSY_S, isolation_level=None, check_same_thread=False)
@@ -81,4 +94,6 @@ def naming(path: Path) -> Iterator[None]:
     try:
         yield
     except sqlite3.Error as error:
+        if is_damage(error):
+            raise DamageError(path, str(error)) from error
         raise CsemrtError(f"{path}: {error}") from error

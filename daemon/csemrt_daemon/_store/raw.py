@@ -7,10 +7,13 @@ never changes again, and can be copied off or in.
 import os
 import re
 import secrets
+import sqlite3
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
+from dataclasses import replace
 from datetime import datetime
+from functools import lru_cache
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,7 +23,13 @@ import numpy as np
 from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL
 from csemrt._records import Block
 from csemrt._utc import NS, to_datetime, to_ns
-from csemrt_daemon._store.database import naming, open_for_reading, open_for_writing, transaction
+from csemrt_daemon._store.database import (
+    DamageError,
+    naming,
+    open_for_reading,
+    open_for_writing,
+    transaction,
+)
 
 _SCHEMA = """
 CREATE TABLE blocks (
@@ -49,6 +58,7 @@ INSERT INTO extents VALUES {} ON CONFLICT DO UPDATE SET
     longest_ns = max(longest_ns, excluded.longest_ns)
 """
 _SEALED = re.compile(r"(\d{8}T\d{6}Z)_(\d{8}T\d{6}Z)_\w+\.sqlite")
+_COLUMNS = "t0_ns, crc, rate_hz, channels, dtype, data"
 _ROWS_AT_ONCE = 512
 _READ_BYTES = 2**20
 
@@ -87,7 +97,17 @@ class RawWriter:
     def create(cls, folder: Path, suffix: str = ".sqlite") -> "RawWriter":
         """Start a file. With another suffix, readers do not see it until it is sealed."""
         folder.mkdir(parents=True, exist_ok=True)
-        return cls(folder / f"open_{secrets.token_hex(4)}{suffix}")
+        path = folder / f"open_{secrets.token_hex(4)}{suffix}"
+        try:
+            return cls(path)
+        except (sqlite3.Error, OSError):  # a full disk must not leave one for every attempt
+            for part in folder.glob(f"{path.name}*"):
+                part.unlink()
+            raise
+
+    @property
+    def rows(self) -> int:
+        return self._db.execute("SELECT max(rowid) FROM blocks").fetchone()[0] or 0
 
     def append(self, entries: Sequence[Entry]) -> None:
         """Write all of the entries or none. They are on disk on return."""
@@ -132,9 +152,13 @@ class RawWriter:
 
 def _row(block: Block, sent: Block) -> tuple[object, ...]:
     data, channels, dtype = block.data.tobytes(), ",".join(block.channels), block.data.dtype.str
-    crc = zlib.crc32(data, zlib.crc32(f"{block.rate_hz!r} {channels} {dtype}".encode()))
+    crc = _crc(float(block.rate_hz), channels, dtype, data)
     times = block.t0_ns, crc, sent.t0_ns, sent.rate_hz, block.rate_hz
     return block.station, *times, channels, dtype, data
+
+
+def _crc(rate_hz: float, channels: str, dtype: str, data: bytes) -> int:
+    return zlib.crc32(data, zlib.crc32(f"{rate_hz!r} {channels} {dtype}".encode()))
 
 
 def sync_folder(folder: Path) -> None:
@@ -147,51 +171,119 @@ def sync_folder(folder: Path) -> None:
 
 
 class RawFile:
-    """Reads one file, in short transactions, and follows it if it is sealed meanwhile."""
+    """Reads one file, in short transactions, and follows it if it is sealed meanwhile.
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        named = _SEALED.fullmatch(path.name)
-        self.sealed = named is not None
-        self.start_ns, self.end_ns = (
-            (to_ns(datetime.fromisoformat(text)) for text in named.groups())
-            if named
-            else (BEFORE_ALL, AFTER_ALL)
-        )
+    Damage raises `DamageError`; or, given ``damaged``, is noted there and read around.
+    """
+
+    def __init__(self, path: Path, damaged: dict[Path, str] | None = None) -> None:
+        self.path, self._damaged = path, damaged
+        self.start_ns, self.end_ns = span_in(path.name)
+        self.sealed = self.end_ns != AFTER_ALL
 
     def extents(self) -> dict[str, Extent]:
-        return {row[0]: Extent(*row[1:]) for row in self._query("SELECT * FROM extents", ())}
+        return {row[0]: Extent(*row[1:]) for row in self._query("SELECT * FROM extents", ()) or ()}
 
     def blocks(self, station: str, start_ns: int, end_ns: int) -> Iterator[Block]:
         """A station's blocks that overlap a span on its own clock, in order of time."""
         found = self._query("SELECT longest_ns FROM extents WHERE station = ?", (station,))
         if not found:
             return
+        following = (
+            "FROM blocks WHERE station = ? AND (t0_ns, crc) > (?, ?) AND t0_ns < ? "
+            "ORDER BY t0_ns, crc LIMIT ?"
+        )
         after, limit = (start_ns - found[0][0], -1), 8
-        while rows := self._query(
-            "SELECT t0_ns, crc, rate_hz, channels, dtype, data FROM blocks WHERE station = ? "
-            "AND (t0_ns, crc) > (?, ?) AND t0_ns < ? ORDER BY t0_ns, crc LIMIT ?",
-            (station, *after, end_ns, limit),
-        ):
-            for t0_ns, _, rate_hz, channels, dtype, data in rows:
-                names = tuple(channels.split(","))
-                samples = np.frombuffer(data, dtype).reshape(-1, len(names))
-                block = Block(station, names, t0_ns, rate_hz, samples)
-                if t0_ns >= start_ns or block.end_ns > start_ns:
+        while True:
+            values = station, *after, end_ns, limit
+            rows = self._query(f"SELECT {_COLUMNS} {following}", values)
+            if rows is None:  # find the damaged row, and step over it by the index alone
+                keys = (
+                    [after] if limit > 1 else self._query(f"SELECT t0_ns, crc {following}", values)
+                )
+                if not keys:
+                    return
+                after, limit = keys[0], 1
+                continue
+            for row in rows:
+                block = self._block(station, *row)
+                if block and (block.t0_ns >= start_ns or block.end_ns > start_ns):
                     yield block
             if len(rows) < limit:
                 return
             after = rows[-1][:2]
-            limit = min(max(_READ_BYTES // max(len(row[-1]) for row in rows), 1), 4096)
+            size = max(len(row[-1]) if type(row[-1]) is bytes else 0 for row in rows)
+            limit = min(max(_READ_BYTES // max(size, 1), 1), 4096)
 
-    def _query(self, statement: str, values: tuple[object, ...]) -> list[Any]:
-        with naming(self.path):
-            db = open_for_reading(self.path)
-            if db is None and not self.sealed:
-                token = self.path.stem.removeprefix("open_")
-                self.path = next(self.path.parent.glob(f"*_{token}.sqlite"), self.path)
-                db = open_for_reading(self.path)
-            if db is None:
-                return []
-            with closing(db):
-                return db.execute(statement, values).fetchall()
+    def arrivals(self, skip: int) -> Iterator[Entry]:
+        """The rows after the first so many, in the order in which they were written."""
+        while rows := self._query(
+            f"SELECT rowid, station, sent_t0_ns, sent_rate_hz, {_COLUMNS} FROM blocks "
+            f"WHERE rowid > ? ORDER BY rowid LIMIT {_ROWS_AT_ONCE}",
+            (skip,),
+        ):
+            for _, station, t0_ns, rate_hz, *row in rows:
+                if block := self._block(station, *row):
+                    yield Entry(block, replace(block, t0_ns=t0_ns, rate_hz=rate_hz))
+            skip = rows[-1][0]
+
+    def _block(
+        self,
+        station: str,
+        t0_ns: int,
+        crc: int,
+        rate_hz: float,
+        channels: str,
+        dtype: str,
+        data: bytes,
+    ) -> Block | None:
+        if type(data) is not bytes or crc != _crc(rate_hz, channels, dtype, data):
+            self._note(DamageError(self.path, f"a block of {station} fails its checksum"))
+            return None
+        names = tuple(channels.split(","))
+        return Block(
+            station, names, t0_ns, rate_hz, np.frombuffer(data, dtype).reshape(-1, len(names))
+        )
+
+    def _note(self, error: DamageError) -> None:
+        if self._damaged is None:
+            raise error
+        self._damaged[self.path] = error.reason
+
+    def _query(self, statement: str, values: tuple[object, ...]) -> list[Any] | None:
+        """None if it ran into damage."""
+        try:
+            with naming(self.path):
+                db = self._open()
+                if db is None:
+                    return []
+                with closing(db):
+                    db.text_factory = _text
+                    return db.execute(statement, values).fetchall()
+        except DamageError as error:
+            self._note(error)
+            return None
+
+    def _open(self) -> sqlite3.Connection | None:
+        db = open_for_reading(self.path)
+        if db is None and not self.sealed:
+            token = self.path.stem.removeprefix("open_")
+            self.path = next(self.path.parent.glob(f"*_{token}.sqlite"), self.path)
+            return open_for_reading(self.path)
+        if db is None and self.path.exists():
+            raise DamageError(self.path, "it is empty")
+        return db
+
+
+def _text(stored: bytes) -> str:
+    return stored.decode("latin-1")  # which cannot fail, so that damage is left to the checksum
+
+
+@lru_cache(maxsize=65_536)
+def span_in(name: str) -> tuple[int, int]:
+    """The times that a file's name says it spans: all, if it is not sealed."""
+    with suppress(ValueError):
+        if named := _SEALED.fullmatch(name):
+            start, end = map(datetime.fromisoformat, named.groups())
+            return to_ns(start), to_ns(end)
+    return BEFORE_ALL, AFTER_ALL

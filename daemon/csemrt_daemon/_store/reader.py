@@ -1,9 +1,11 @@
 """Read the store, while the daemon runs or after."""
 
 import heapq
+import os
 import sqlite3
 import threading
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,22 +15,27 @@ from csemrt._records import Block, Fix, Stack
 from csemrt._wire.inbound import decode_fix
 from csemrt._wire.packing import unpack
 from csemrt._wire.stacks import Message, stack_from_message
-from csemrt_daemon._store.database import naming, open_for_reading
-from csemrt_daemon._store.raw import Extent, RawFile
+from csemrt_daemon._store.database import DamageError, naming, open_for_reading
+from csemrt_daemon._store.raw import Extent, RawFile, span_in
 from csemrt_daemon._store.results import FILE_NAME, Record
 
+RAW_FILE = "raw_file"
+"""The kind of record that lists a sealed file, under its name."""
 _PAGE_ROWS = 500  # a long read would keep the writer from emptying its log
 
 
 class Store:
     """Read-only, and safe to share between threads. What does not exist yet reads as empty.
 
-    Spans are ``[start_ns, end_ns)``.
+    Spans are ``[start_ns, end_ns)``. A damaged file raises `DamageError`, unless the store is
+    ``tolerant``: then it is noted in ``damaged``, and what can be read of it is.
     """
 
-    def __init__(self, data_dir: Path) -> None:
+    def __init__(self, data_dir: Path, tolerant: bool = False) -> None:
         self.data_dir = data_dir
         self.raw_dir = data_dir / "raw"
+        self.damaged: dict[Path, str] = {}
+        self._tolerant = tolerant
         self._db: sqlite3.Connection | None = None
         self._lock = threading.Lock()
 
@@ -47,14 +54,37 @@ class Store:
         self.close()
 
     def close(self) -> None:
+        with self.closed():
+            pass
+
+    @contextmanager
+    def closed(self) -> Iterator[None]:
+        """Hold off readers, so that ``results.sqlite`` can be replaced."""
         with self._lock:
             if self._db:
                 self._db.close()
             self._db = None
+            yield
 
     def raw_files(self, start_ns: int = BEFORE_ALL, end_ns: int = AFTER_ALL) -> list[RawFile]:
-        files = (RawFile(path) for path in sorted(self.raw_dir.glob("*.sqlite")))
-        return [file for file in files if file.start_ns < end_ns and file.end_ns > start_ns]
+        return [
+            RawFile(self.raw_dir / name, self.damaged if self._tolerant else None)
+            for name in sorted(self._raw_names())
+            if (span := span_in(name))[0] < end_ns and span[1] > start_ns
+        ]
+
+    def lacking(self) -> list[tuple[int, int]]:
+        """The spans of the raw files that were taken away, or have been found damaged."""
+        absent = {record.key for record in self.records(RAW_FILE)} - self._raw_names()
+        spoilt = {path.name for path in list(self.damaged) if path.parent == self.raw_dir}
+        return sorted(map(span_in, absent | spoilt))
+
+    def _raw_names(self) -> set[str]:
+        try:  # twice, because a listing can miss a file that is being renamed
+            names = {*os.listdir(self.raw_dir), *os.listdir(self.raw_dir)}  # noqa: PTH208
+        except FileNotFoundError:
+            return set()
+        return {name for name in names if name.endswith(".sqlite") and not name.startswith(".")}
 
     def extents(self) -> dict[str, Extent]:
         """What each station's samples span, on its own clock. This opens every raw file."""
@@ -112,6 +142,11 @@ class Store:
     def stack_message(self, station: str, start_ns: int) -> Message | None:
         return next(self.stack_messages(station, start_ns, start_ns + 1), None)
 
+    def stack_starts(self, station: str) -> set[int]:
+        return {
+            t for (t,) in self._query("SELECT start_ns FROM stacks WHERE station = ?", [station])
+        }
+
     def last_stack_messages(self, station: str, count: int) -> list[Message]:
         """A station's latest stacks, oldest first."""
         query = "SELECT body FROM stacks WHERE station = ? ORDER BY start_ns DESC LIMIT ?"
@@ -158,6 +193,13 @@ class Store:
 
     def _query(self, statement: str, values: Any) -> list[Any]:
         path = self.data_dir / FILE_NAME
-        with self._lock, naming(path):
-            self._db = self._db or open_for_reading(path)
-            return self._db.execute(statement, values).fetchall() if self._db else []
+        with self._lock:
+            try:
+                with naming(path):
+                    self._db = self._db or open_for_reading(path)
+                    return self._db.execute(statement, values).fetchall() if self._db else []
+            except DamageError as error:
+                if not self._tolerant:
+                    raise
+                self.damaged[path] = error.reason
+                return []

@@ -5,19 +5,25 @@ import contextlib
 import fcntl
 import sqlite3
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from csemrt._errors import CsemrtError
-from csemrt_daemon._store.database import naming
-from csemrt_daemon._store.raw import Entry, RawWriter
-from csemrt_daemon._store.results import FILE_NAME, Result, ResultsWriter
+from csemrt._wire.stacks import Message
+from csemrt_daemon._store.database import is_damage, naming
+from csemrt_daemon._store.raw import Entry
+from csemrt_daemon._store.reader import RAW_FILE, Store
+from csemrt_daemon._store.results import FILE_NAME, Record, Result, ResultsWriter, State
+from csemrt_daemon._store.salvage import salvage, set_aside
+from csemrt_daemon._store.shelf import Shelf
 
 QUEUE_BYTES = 32 * 2**20
-_ITEM_BYTES = 1000  # what a block costs in memory besides its samples, and a result in all
-_ROLL_BYTES, _ROLL_S = 2**30, 3600
+QUEUE_RESULTS = 10_000
+BLOCK_BYTES = 1000  # what a block costs in memory besides its samples
+_CHECKPOINT = "checkpoint"
 _REST_S = 0.02  # between commits, so that each carries many blocks
 _RETRY_S = 1.0
 
@@ -27,34 +33,45 @@ class _Batch:
     entries: list[Entry] = field(default_factory=list)
     results: list[Result] = field(default_factory=list)
     then: list[Callable[[], None]] = field(default_factory=list)
-    size: int = 0
+    checkpoint: Message | None = None
+    raw_bytes: int = 0
 
 
 class Recorder:
     """Writes in the order given, raw blocks first. Only one may be open on a ``data_dir``.
 
     While the disk refuses, ``trouble`` says why, and what is queued is tried again. What does not
-    fit in the queue meanwhile is dropped, and nothing waiting on it is called.
+    fit in the queue meanwhile is dropped, and nothing waiting on it is called. ``store`` reads
+    around damaged files.
     """
 
     def __init__(self, data_dir: Path) -> None:
         self.trouble: str | None = None
         self.dropped = 0
-        self._raw_dir = data_dir / "raw"
-        self._raw_dir.mkdir(parents=True, exist_ok=True)
+        self.writing_since: float | None = None
+        """When the write that is under way began."""
+        data_dir.mkdir(parents=True, exist_ok=True)
         self._lock = (data_dir / "daemon.lock").open("a")
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
+            self._lock.close()
             raise CsemrtError(f"another csemrt is already recording in {data_dir}") from None
-        with naming(data_dir / FILE_NAME):
-            self._results = ResultsWriter(data_dir)
-        self._raw: RawWriter | None = None
-        self._raw_since = 0.0
-        self._unsealed = sorted(self._raw_dir.glob("open_*.sqlite"))
-        self._queued = _Batch()
+        self.store = Store(data_dir, tolerant=True)
+        self.shelf = Shelf(self.store.raw_dir, self.store.damaged)
+        self._path = data_dir / FILE_NAME
+        self._results: ResultsWriter | None = None
+        with naming(self._path):
+            self._writer()
+        self._queue = deque([_Batch()])
+        self._covered = False  # whether the last checkpoint is after the last block
         self._waiting, self._room = asyncio.Event(), asyncio.Event()
         self._thread = ThreadPoolExecutor(1, "store")
+
+    def last_run(self) -> tuple[Message | None, list[Entry]]:
+        """The last checkpoint, and the blocks that were stored after it."""
+        saved = self.store.state(_CHECKPOINT)
+        return saved, list(self.shelf.left_after(saved["marks"])) if saved else []
 
     def add(
         self,
@@ -66,83 +83,134 @@ class Recorder:
 
         ``then`` is called once these, and all before, are on disk.
         """
-        batch, results = self._queued, list(results)
-        if self.trouble and batch.size > QUEUE_BYTES:
-            self.dropped += len(entries)
-            return False
+        batch, results = self._queue[-1], list(results)
+        if self.trouble:
+            # Each has a limit of its own, so that samples do not crowd out the stacks.
+            crowded = sum(len(queued.results) for queued in self._queue) > QUEUE_RESULTS
+            if (results and crowded) or (entries and self._is_full()):
+                self.dropped += len(entries)
+                return False
         batch.entries += entries
         batch.results += results
-        batch.size += sum(entry.block.data.nbytes for entry in entries)
-        batch.size += _ITEM_BYTES * (len(entries) + len(results))
+        batch.raw_bytes += sum(entry.block.data.nbytes + BLOCK_BYTES for entry in entries)
         if then:
             batch.then.append(then)
         self._waiting.set()
         return True
 
+    def checkpoint(self, body: Message) -> None:
+        """Save what a restart needs to know of all that has been queued so far."""
+        if not self.trouble:
+            self._queue[-1].checkpoint = body
+            self._queue.append(_Batch())
+            self._waiting.set()
+
     async def room(self) -> None:
         """Wait while the disk is working but behind."""
-        while self._queued.size > QUEUE_BYTES and not self.trouble:
+        while self._is_full() and not self.trouble:
             self._room.clear()
             await self._room.wait()
 
     async def flushed(self) -> None:
         """Wait until everything queued so far is on disk."""
         done = asyncio.Event()
-        self._queued.then.append(done.set)
-        self._waiting.set()
+        self.add(then=done.set)
         await done.wait()
 
+    async def flushed_or_failing(self) -> bool:
+        """As `flushed`, but give up if the disk refuses. Returns whether all is on disk."""
+        done = asyncio.Event()
+        if not self.trouble:
+            self.add(then=done.set)
+        while not (done.is_set() or self.trouble):
+            self._room.clear()
+            await self._room.wait()
+        return done.is_set()
+
     async def run(self) -> None:
-        loop = asyncio.get_running_loop()
         while True:
             await self._waiting.wait()
             self._waiting.clear()
-            batch, self._queued = self._queued, _Batch()
-            while True:
+            for _ in range(len(self._queue)):
+                if len(self._queue) == 1:
+                    self._queue.append(_Batch())
+                await self._commit(self._queue[0])
+                for call in self._queue.popleft().then:
+                    call()
                 self._room.set()
-                self.trouble = await loop.run_in_executor(self._thread, self._write, batch)
-                if not self.trouble:
-                    break
-                self._room.set()
-                await asyncio.sleep(_RETRY_S)
-            for call in batch.then:
-                call()
             await asyncio.sleep(_REST_S)
 
     def close(self) -> None:
         self._thread.shutdown()
-        if self._raw:
-            self._seal(self._raw)
-        self._results.close()
+        with contextlib.suppress(sqlite3.Error, OSError):
+            self.shelf.finish()
+            if self._covered:
+                self._seal()
+        self.store.close()
+        if self._results:
+            self._results.close()
         self._lock.close()
+
+    def _is_full(self) -> bool:
+        return sum(batch.raw_bytes for batch in self._queue) > QUEUE_BYTES
+
+    async def _commit(self, batch: _Batch) -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            self.writing_since = time.monotonic()
+            self.trouble = await loop.run_in_executor(self._thread, self._write, batch)
+            self.writing_since = None
+            if not self.trouble:
+                return
+            self._room.set()
+            await asyncio.sleep(_RETRY_S)
 
     def _write(self, batch: _Batch) -> str | None:
         """On the store's thread. Returns what went wrong; what was written leaves the batch."""
         try:
             if batch.entries:
-                self._raw_file().append(batch.entries)
+                self._covered = False
+                self.shelf.append(batch.entries)
                 batch.entries = []
-            if batch.results:
-                self._results.write(batch.results)
+            if batch.checkpoint is not None:
+                saved = State(_CHECKPOINT, batch.checkpoint | {"marks": self.shelf.marks()})
+                self._write_results([*batch.results, saved])
+                batch.results, self._covered = [], True
+                self._seal()
+            elif batch.results:
+                self._write_results(batch.results)
         except (sqlite3.Error, OSError) as error:
             return str(error)
-        if self._unsealed:
-            with contextlib.suppress(sqlite3.Error, OSError, CsemrtError):
-                self._seal(RawWriter(self._unsealed.pop(0)))
         return None
 
-    def _raw_file(self) -> RawWriter:
-        old = time.monotonic() - self._raw_since > _ROLL_S
-        if self._raw and (old or self._raw.path.stat().st_size > _ROLL_BYTES):
-            raw, self._raw = self._raw, None
-            self._seal(raw)
-        if self._raw is None:
-            self._raw, self._raw_since = RawWriter.create(self._raw_dir), time.monotonic()
-        return self._raw
+    def _seal(self) -> None:
+        if files := self.shelf.seal():
+            self._write_results([Record(RAW_FILE, f.path.name, f.start_ns, {}) for f in files])
 
-    def _seal(self, raw: RawWriter) -> None:
+    def _write_results(self, results: Sequence[Result]) -> None:
         try:
-            raw.seal()
-        except (sqlite3.OperationalError, OSError):
-            raw.close()
-            self._unsealed.append(raw.path)
+            self._writer().write(results)
+        except sqlite3.Error as error:
+            if not is_damage(error):
+                raise
+            self.store.damaged[self._path] = str(error)
+            self._writer().write(results)
+
+    def _writer(self) -> ResultsWriter:
+        """The writer of ``results.sqlite``, which starts afresh if the file is damaged."""
+        if self._results is None and self._path not in self.store.damaged:
+            try:
+                self._results = ResultsWriter(self._path.parent)
+            except sqlite3.Error as error:
+                if not is_damage(error):
+                    raise
+        if self._results is None or self._path in self.store.damaged:
+            with self.store.closed():
+                if self._results:
+                    self._results.close()
+                self._results = None
+                kept = set_aside(self._path)
+                self.store.damaged.pop(self._path, None)
+                self._results = ResultsWriter(self._path.parent)
+            salvage(kept, self._results)
+        return self._results

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+from csemrt._engine.regime import Span
 from csemrt._records import Fix
 from csemrt._wire.inbound import encode_fix
 from csemrt._wire.packing import pack
@@ -25,6 +26,7 @@ CREATE TABLE stacks (
 CREATE UNIQUE INDEX stacks_by_station ON stacks (station, start_ns);
 CREATE INDEX stacks_by_time ON stacks (start_ns, station);
 CREATE TABLE superseded AS SELECT * FROM stacks;
+CREATE INDEX superseded_by_station ON superseded (station, start_ns, revision);
 CREATE TABLE fixes (
     station TEXT NOT NULL,
     t_ns INTEGER NOT NULL,
@@ -54,11 +56,10 @@ class StackRow(NamedTuple):
 
 
 class Retirement(NamedTuple):
-    """Supersedes a station's stacks that overlap a span, with nothing."""
+    """Supersedes a station's stack, if it is still there, with nothing."""
 
     station: str
     start_ns: int
-    end_ns: int
 
 
 class Withdrawal(NamedTuple):
@@ -111,6 +112,12 @@ class ResultsWriter:
             for result in results:
                 self._write(result)
 
+    def copy(self, table: str, rows: list[tuple[object, ...]]) -> None:
+        """Take rows from the same table of another file."""
+        marks = ",".join("?" * len(rows[0]))
+        with self._turn(), transaction(self._db):
+            self._db.executemany(f"INSERT OR IGNORE INTO {table} VALUES ({marks})", rows)
+
     def close(self) -> None:
         with self._turn():
             self._db.close()
@@ -128,11 +135,12 @@ class ResultsWriter:
         row: tuple[object, ...]
         match result:
             case StackRow(message):
-                span = Retirement(message["station"], message["start_ns"], message["end_ns"])
-                revision = max(message["revision"], self._retire(span) + 1)
+                span = Span(message["station"], message["start_ns"], message["end_ns"])
+                self._retire(_OVERLAPPING, span._asdict())
+                revision = max(message["revision"], self._next_revision(span))
                 table, row = "stacks", (*span, revision, pack(message | {"revision": revision}))
             case Retirement():
-                self._retire(result)
+                self._retire("station = :station AND start_ns = :start_ns", result._asdict())
                 return
             case Withdrawal():
                 it = "FROM fixes WHERE station = ? AND t_ns = ?"
@@ -147,10 +155,12 @@ class ResultsWriter:
                 table, row = "state", (result.key, pack(result.body))
         self._db.execute(f"REPLACE INTO {table} VALUES ({','.join('?' * len(row))})", row)
 
-    def _retire(self, span: Retirement) -> int:
-        """Returns the revision of the stack that started with the span, or −1."""
-        query = f"DELETE FROM stacks WHERE {_OVERLAPPING} RETURNING *"
-        rows = self._db.execute(query, span._asdict()).fetchall()
+    def _retire(self, which: str, values: Message) -> None:
+        query = f"DELETE FROM stacks WHERE {which} RETURNING *"
+        rows = self._db.execute(query, values).fetchall()
         if rows:
             self._db.executemany("INSERT INTO superseded VALUES (?, ?, ?, ?, ?)", rows)
-        return max((row[3] for row in rows if row[1] == span.start_ns), default=-1)
+
+    def _next_revision(self, span: Span) -> int:
+        query = "SELECT max(revision) + 1 FROM superseded WHERE station = ? AND start_ns = ?"
+        return self._db.execute(query, span[:2]).fetchone()[0] or 0

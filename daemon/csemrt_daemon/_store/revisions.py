@@ -20,6 +20,17 @@ def revised(new: Message, old: Message | None) -> Message | None:
     return None if _same(new, old) else new | {"revision": old["revision"] + 1}
 
 
+def is_poorer(new: Message, old: Message) -> bool:
+    """Whether the new stack was made from fewer windows, or fewer references."""
+
+    def made_from(message: Message) -> tuple[int, int]:
+        channels = message["channels"].values()
+        references = (len(c["cleaned"]["references"]) for c in channels if c["cleaned"])
+        return max(c["windows"] for c in channels), max(references, default=0)
+
+    return made_from(new) < made_from(old)
+
+
 def _same(new: Any, old: Any) -> bool:
     if isinstance(new, dict) and isinstance(old, dict):
         return new.keys() == old.keys() and all(

@@ -7,7 +7,7 @@ import pytest
 
 from csemrt import CsemrtError
 from csemrt.waveforms import switch_table
-from csemrt_daemon._reprocess import reprocess
+from csemrt_daemon._refresh import reprocess
 from csemrt_daemon._survey.load import load_setup
 from tests.daemon.planning.test_plan import plan
 from tests.rig.daemon import receiver, write_survey

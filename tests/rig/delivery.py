@@ -1,0 +1,94 @@
+"""A noisy recording, a sender that waits for acks on a plain socket, and the stacks to expect."""
+
+import msgpack
+import numpy as np
+
+from csemrt._engine.engine import stack_all
+from csemrt._wire.stacks import stack_to_message
+from csemrt_daemon._store.reader import Store
+from csemrt_daemon._survey.load import load_setup
+from tests.rig import synthetic
+from tests.rig.daemon import frames, tf_of, wait_for
+from tests.rig.synthetic import NS, T0
+
+RATE_HZ = 31.25
+MINUTE = 60 * NS
+
+
+def recording(minutes, stations=("R1",), channels=("Ex",), block_s=2.048):
+    """Noise makes every stack depend on every one of its samples."""
+    rng, t = np.random.default_rng(5), synthetic.times(RATE_HZ, -8, 60 * minutes + 12)
+    field = synthetic.signal(t, lambda t, f: synthetic.whole_space(1500 + t / 4, f))
+    streams = [synthetic.cut("TX", {"I": synthetic.signal(t)}, t, RATE_HZ, block_s)]
+    for station in stations:
+        noisy = {name: field + 0.1 * field.std() * rng.normal(size=len(t)) for name in channels}
+        streams.append(synthetic.cut(station, noisy, t, RATE_HZ, block_s))
+    return synthetic.in_order(*streams)
+
+
+def before(blocks, seconds):
+    """How many of the blocks have come by a time."""
+    return sum(block.end_ns <= T0 + seconds * NS for block in blocks)
+
+
+class Courier:
+    """Sends to a daemon's ``router`` input, and keeps what is not acknowledged."""
+
+    def __init__(self, daemon):
+        self._socket = daemon.sender
+        self.pending, self.acknowledged = {}, []
+        self._seq = 0
+
+    def send(self, blocks):
+        for block in blocks:
+            self._seq += 1
+            self.pending[self._seq] = block
+            self._socket.send_multipart(frames(block, seq=self._seq))
+
+    def resend(self):
+        for seq, block in self.collect().items():
+            self._socket.send_multipart(frames(block, seq=seq))
+
+    def collect(self):
+        while self._socket.poll(0):
+            for seq in msgpack.unpackb(self._socket.recv_multipart()[1])["seq"]:
+                if seq in self.pending:
+                    self.acknowledged.append(self.pending.pop(seq))
+        return self.pending
+
+    def deliver(self, blocks=()):
+        self.send(blocks)
+        wait_for(lambda: not self.collect(), "the acknowledgements")
+
+
+def stored_stacks(daemon):
+    with Store(daemon.data_dir) as store:
+        return {(m["station"], m["start_ns"]): m for m in store.stack_messages()}
+
+
+def stored_blocks(daemon, stations=("TX", "R1")):
+    with Store(daemon.data_dir) as store:
+        return contents(block for station in stations for block in store.blocks(station))
+
+
+def contents(blocks):
+    return {(block.station, block.t0_ns, block.data.tobytes()) for block in blocks}
+
+
+def clean_stacks(daemon, blocks):
+    """What the engine makes of the blocks in one pass, with no daemon, link or store."""
+    stacks = stack_all(load_setup(daemon.survey).settings, blocks)
+    return {(stack.station, stack.start_ns): stack_to_message(stack) for stack in stacks}
+
+
+def assert_same_stacks(got, expected):
+    assert got.keys() == expected.keys()
+    for key, stack in expected.items():
+        for name, channel in stack["channels"].items():
+            other, where = got[key]["channels"][name], f"{key[0]} {(key[1] - T0) / NS} s {name}"
+            assert other["windows"] == channel["windows"], where
+            assert list(other["flags"]) == list(channel["flags"]), where
+            np.testing.assert_allclose(
+                tf_of(got[key], name), tf_of(stack, name), 1e-6, 0, True, where
+            )
+            np.testing.assert_allclose(other["var"], channel["var"], 1e-6, 0, True, where)
