@@ -21,6 +21,7 @@ from csemrt_daemon._survey.load import Setup
 
 _POLL_S = 0.5
 _CLOSE_S = 2.0
+_SILENCE_S = 60.0
 _UNPLACED_S = 30.0  # how long the alarm outlasts the last fix that could not be placed
 
 
@@ -39,6 +40,7 @@ class Locating(Feature):
         """No stored stack is centred later than this."""
         self._stale: dict[str, bool] = {}
         self._unplaced = 0.0, ""
+        self._heard_until = 0.0
         self._latest_ns: int | None = None
         for station in self._navigator.sites:
             for message in store.last_stack_messages(station, 1):
@@ -62,8 +64,10 @@ class Locating(Feature):
             except CsemrtError as error:
                 self._unplaced = time.monotonic() + _UNPLACED_S, str(error)
                 continue
+            whose = None if fix.station == self._navigator.transmitter else fix.station
+            if whose is None:
+                self._heard_until = time.monotonic() + _SILENCE_S
             if span and span[0] <= self._stacked_ns:
-                whose = None if fix.station == self._navigator.transmitter else fix.station
                 self._corrections.doubt(whose, span[0], min(span[1], fix.t_ns + REACH_NS))
 
     def complete(self, stacks: list[Stack]) -> list[Stack]:
@@ -122,10 +126,11 @@ class Locating(Feature):
         track = navigator.tracks.get(antenna)
         fix_ns = track.latest_ns if track else None
         pose = None if fix_ns is None else navigator.pose(antenna, fix_ns).pose
+        silent = time.monotonic() > self._heard_until
         line = None if t_ns is None else navigator.lines.at(t_ns)
         return {
             "navigation": {
-                "state": "none" if fix_ns is None else "stale" if lost else "live",
+                "state": "none" if fix_ns is None else "stale" if lost or silent else "live",
                 "fix_ns": fix_ns,
                 "pose": pose and asdict(pose),
                 "line": line and line.name,

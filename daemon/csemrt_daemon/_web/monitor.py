@@ -22,6 +22,7 @@ class Monitor(Feature):
         self._context, self._pipeline, self._locating, self._web = context, pipeline, locating, web
         self._source = Source(context.setup, context.setup.settings, locating.lines)
         self._server = Server(self._source, web.token.get_secret_value() if web.token else None)
+        self._completed: list[Stack] = []
 
     async def start(self) -> None:
         host, port = self._web.address
@@ -38,14 +39,16 @@ class Monitor(Feature):
         return new.survey.web == self._web
 
     def complete(self, stacks: list[Stack]) -> list[Stack]:
-        for stack in stacks:
-            self._source.latest[stack.station] = stack
-            self._source.since_ns.setdefault(stack.station, stack.end_ns)
+        self._completed = stacks  # kept to save decoding them, if they go out as running stacks
         return stacks
 
     def on_published(self, kind: str, messages: Sequence[Message]) -> None:
         source = self._source
-        if kind == "stack":
+        if kind == "running":
+            for stack in self._completed:
+                source.latest[stack.station] = stack
+                source.since_ns.setdefault(stack.station, stack.end_ns)
+        elif kind == "stack":
             stations = {message["station"] for message in messages}
 
             def stored() -> None:

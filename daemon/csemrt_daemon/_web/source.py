@@ -68,7 +68,7 @@ class Source:
         self.store = _Shelves(setup.data_dir)
         self.status: Message = {}
         self.latest: dict[str, Stack] = {}
-        """Each receiver's newest stack of this run, running or final."""
+        """Each receiver's newest running stack."""
         self.since_ns: dict[str, int] = {}
         """Where its first one ended."""
         self.versions: dict[str, int] = {}

@@ -116,6 +116,7 @@ def test_one_fault_among_200_receivers_is_two_clicks_away_and_is_logged(browser,
         expect(page.locator("#verdict")).to_contain_text("Degraded")
         page.locator("#active a", has_text=re.compile("R137.*flat")).click()
         expect(page.locator("#why")).to_contain_text(re.compile("R137.*flat"))
+        expect(panel(page, "Signal over noise")).to_contain_text("the channel is flat")
         send(80, 180, flat=None)
         page.get_by_role("link", name="Alarm log").click()
         expect(page.locator("tr", has_text=re.compile("R137.*flat"))).to_contain_text("Cleared")

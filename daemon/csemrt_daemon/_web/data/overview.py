@@ -32,6 +32,7 @@ def overview(source: Source) -> Json:
         "alarms": [alarm(raised) for raised in status.get("alarms", ())],
         "transmitter": _transmitter(source, newest, alarms[source.transmitter]),
         "navigation": _navigation(status.get("navigation") or {}),
+        "store": {key: status.get("store", {}).get(key) for key in ("free_bytes", "hours_left")},
         "receivers": [
             _receiver(source, name, latest.get(name), alarms[name])
             for name in source.settings.by_name
@@ -60,13 +61,15 @@ def _receiver(source: Source, name: str, stack: Stack | None, alarms: list[Json]
     if stack and stack.start_ns < source.since_ns.get(name, 0):
         told |= _WHILE_FILLING
     state = _state(source, name, alarms, _doubts(stack, told) if stack else [])
-    fresh = stack if state["live"] else None
+    fresh, mt = stack if state["live"] else None, source.setup.survey.mt
     return {
         "station": name,
         **state,
         "offset_m": fresh and fresh.offset_m,
         "snr_db": fresh and _best_snr_db(fresh),
         "channels": [channel.name for channel in source.settings.by_name[name].channels],
+        "suspect": fresh and _most_flagged(fresh),
+        "reference": bool(mt and name in mt.references),
         "rotated": list(stack.rotated) if stack else [],
         "version": source.versions.get(name, 0),
     }
@@ -87,6 +90,12 @@ def _doubts(stack: Stack, told: set[str]) -> list[str]:
         for flag, names in flagged.items()
         if flag not in told and flag not in words.HARMLESS
     ]
+
+
+def _most_flagged(stack: Stack) -> str | None:
+    """The channel to look at first."""
+    name, channel = max(stack.channels.items(), key=lambda item: len(item[1].flags))
+    return name if channel.flags else None
 
 
 def _best_snr_db(stack: Stack) -> float | None:

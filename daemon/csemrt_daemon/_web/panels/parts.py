@@ -57,6 +57,11 @@ def log_axis(title: str, **more: object) -> Json:
     return axis(title, type="log", exponentformat="power", **more)
 
 
+def frequency_axis() -> Json:
+    ticks = [step * 10.0**power for power in range(-4, 5) for step in (1, 3)]
+    return axis("Frequency (Hz)", type="log", tickvals=ticks, ticktext=[f"{f:g}" for f in ticks])
+
+
 def time_axis(**more: object) -> Json:
     return axis("Time (UTC)", type="date", **more)
 

@@ -34,7 +34,8 @@ def curves(response: Json, axis: str | None = None) -> Json:
     layout: Json = {"annotations": [], "shapes": [], "uirevision": f"{by_offset} {shown}"}
     for column, kind in enumerate(shown):
         layout |= _axes(column, len(shown), response["units"], by_offset)
-        layout["annotations"].append(_heading(column, kind))
+        if len(shown) > 1:
+            layout["annotations"].append(_heading(column, kind))
         traces += _marks(response, x, column)
         for index, harmonic in enumerate(response["harmonics"]):
             traces += _harmonic(harmonic, kind, index, x, column)
@@ -94,7 +95,11 @@ def _harmonic(harmonic: Json, kind: str, index: int, x: Any, column: int) -> lis
     with np.errstate(divide="ignore", invalid="ignore"):
         sigma_deg = np.minimum(np.degrees(sigma / amplitude), 180)
     shared = {"x": x, "name": name, "legendgroup": name, "showlegend": False}
-    marker = {"color": colour, "symbol": parts.symbol(index), "size": 5.5}
+    marker = {
+        "color": colour,
+        "symbol": parts.symbol(index),
+        "size": 7 if len(amplitude) < 80 else 5,
+    }
     points = shared | {"mode": "markers", "marker": marker}
     bars = {"color": colour, "thickness": 1, "width": 0}
 
@@ -214,9 +219,12 @@ def ranges(response: Json) -> Json | None:
     sides = list(_SIDES) if located else []
     header = ["Harmonic"]
     for kind in shown:
-        lead = f"{_TITLES[kind]}: " if len(shown) > 1 else "Range: "
+        lead = f"{kind.title()}: " if len(shown) > 1 else "Range: "
         header += [lead + side for side in sides]
-    header += [f"{_TITLES[kind]} floor ({response['units']})" for kind in shown]
+    header += [
+        f"{kind.title() if len(shown) > 1 else 'Noise'} floor ({response['units']})"
+        for kind in shown
+    ]
     rows = [
         [
             f"{harmonic['freq_hz']:.4g} Hz",

@@ -68,7 +68,7 @@ def spectrum(answer: Json, note: str = "", half: bool = True) -> Json:
     if not traces:
         return parts.notice(key, title, "Not enough samples yet.", half)
     layout = {
-        "xaxis": parts.axis("Frequency (Hz)", type="log", dtick="D2"),
+        "xaxis": parts.frequency_axis(),
         "yaxis": parts.log_axis(f"Density ({answer['units']})", dtick=1),
         "showlegend": True,
     }
@@ -97,6 +97,6 @@ def spectrogram(answer: Json) -> Json:
     }
     layout = {
         "xaxis": parts.time_axis(),
-        "yaxis": parts.axis("Frequency (Hz)", type="log", dtick="D2"),
+        "yaxis": parts.frequency_axis(),
     }
     return parts.figure(key, title, [image], layout, height=340, half=True)

@@ -115,8 +115,8 @@ def chart(track: Json, states: dict[str, str], height: int = 640) -> Json:
                 }
             )
     layout = {
-        "xaxis": parts.axis("East (km)", exponentformat="none", zeroline=False),
-        "yaxis": parts.axis("North (km)", exponentformat="none", zeroline=False, scaleanchor="x"),
+        "xaxis": parts.axis("East (km)", tickformat=".3~f", zeroline=False),
+        "yaxis": parts.axis("North (km)", tickformat=".3~f", zeroline=False, scaleanchor="x"),
         "showlegend": True,
     }
     note = f"The last fix is of {parts.clock(track['time'][-1])} UTC." if track["time"] else ""

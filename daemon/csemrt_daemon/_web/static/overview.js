@@ -10,7 +10,16 @@ export const clock = (time) => (time ? `${time.slice(0, 19).replace("T", " ")} U
 const fixed = (value, digits, unit) => (value == null ? "–" : `${value.toFixed(digits).replace("-", "−")}${unit}`);
 const plural = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 export const kilometres = (metres) => fixed(metres == null ? null : metres / 1000, 2, " km");
-export const receiverLink = (station) => `#/receiver?${new URLSearchParams({ station })}`;
+
+/** A receiver's view, opened on the channel that is in trouble. */
+export function receiverLink({ station, suspect }) {
+  return `#/receiver?${new URLSearchParams(suspect ? { station, channel: suspect } : { station })}`;
+}
+
+/** An alarm names its station, which a tile or a heading has done already. */
+export function reasonsOf({ station, reasons }) {
+  return reasons.map((text) => (text.startsWith(`${station} `) ? text.slice(station.length + 1) : text));
+}
 
 function count(overview, state) {
   return overview.receivers.filter((receiver) => receiver.state === state).length;
@@ -55,10 +64,12 @@ function setText(node, text) {
 function drawAlarms({ alarms, receivers, transmitter }) {
   const make = () => element("li", "", element("a", "", element("span"), element("time")));
   const gravestFirst = alarms.toSorted((a, b) => (b.severity === "failed") - (a.severity === "failed"));
-  reconcile(byId("active"), gravestFirst, make, (item, { station, severity, text, since }) => {
+  reconcile(byId("active"), gravestFirst, make, (item, { code, station, severity, text, since }) => {
     const link = item.firstChild;
     item.className = severity === "failed" ? "fault" : "warning";
-    if (receivers.some((receiver) => receiver.station === station)) link.href = receiverLink(station);
+    const receiver = receivers.find((each) => each.station === station);
+    if (receiver) link.href = receiverLink(receiver);
+    else if (code.startsWith("nav_") || code.startsWith("nmea_")) link.href = "#/map";
     else link.href = station === transmitter.station ? "#/transmitter" : "#/alarms";
     setText(link.firstChild, station && !text.includes(station) ? `${station}: ${text}` : text);
     setText(link.lastChild, `since ${since.slice(11, 19)} UTC`);
@@ -86,8 +97,16 @@ function antennaCard({ navigation: { state, time, pose } }) {
   return { title: "Antenna", link: "#/map", state: { none: "waiting", stale: "warning", live: "good" }[state], facts };
 }
 
+function storeCard({ store: { free_bytes, hours_left }, alarms }) {
+  const troubled = alarms.some(({ code }) => code === "store" || code.startsWith("disk"));
+  const facts = [["Free", fixed(free_bytes / 1e9, free_bytes < 1e10 ? 1 : 0, " GB")]];
+  if (hours_left != null) facts.push(["Room for", hours_left < 72 ? fixed(hours_left, 0, " h") : fixed(hours_left / 24, 0, " days")]);
+  return { title: "Disk", link: "#/alarms", state: troubled ? "fault" : "good", facts };
+}
+
 function drawCards(overview) {
   const cards = [transmitterCard(overview), antennaCard(overview)];
+  if (overview.store.free_bytes != null) cards.push(storeCard(overview));
   const make = () => element("a", "", element("h2"), element("dl"));
   reconcile(byId("cards"), cards, make, (card, { title, link, state, facts }) => {
     card.className = `card ${state}`;
@@ -106,14 +125,15 @@ function drawGrid(overview) {
   byId("grid").classList.toggle("many", many);
   const make = () => element("a", "", element("b"), element("span"), element("small"));
   reconcile(byId("grid"), overview.receivers, make, (tile, receiver) => {
-    const { station, state, reasons, offset_m, snr_db } = receiver;
+    const { station, state, reasons, reference, offset_m, snr_db } = receiver;
     const figures = [];
-    if (offset_m != null) figures.push(kilometres(offset_m));
-    if (snr_db != null && !(many && figures.length)) figures.push(`S/N ${fixed(snr_db, 0, " dB")}`);
+    if (reference) figures.push("reference");
+    else if (offset_m != null) figures.push(kilometres(offset_m));
+    if (snr_db != null && !reference && !(many && figures.length)) figures.push(`S/N ${fixed(snr_db, 0, " dB")}`);
     tile.className = `tile ${state}`;
-    tile.href = receiverLink(station);
+    tile.href = receiverLink(receiver);
     tile.title = [`${station}: ${STATES[state]}`, ...reasons].join("\n");
-    [station, figures.join(" · "), reasons[0] ?? ""].forEach((text, index) => setText(tile.children[index], text));
+    [station, figures.join(" · "), reasonsOf(receiver)[0] ?? ""].forEach((text, index) => setText(tile.children[index], text));
   });
   const present = Object.keys(STATES).filter((state) => count(overview, state));
   const label = (state) => element("span", state, `${STATES[state]}: ${count(overview, state)}`);

@@ -1,7 +1,7 @@
 // Ties the page together. The address after # says what is shown, so a reload keeps the view.
 
 import { watch } from "./link.js";
-import { STATES, clock, drawHeader, drawOverview, kilometres, receiverLink } from "./overview.js";
+import { STATES, clock, drawHeader, drawOverview, kilometres, reasonsOf, receiverLink } from "./overview.js";
 import { discard, drawPanels, element } from "./panels.js";
 
 const FETCH_TIMEOUT_MS = 15000;
@@ -103,7 +103,7 @@ function drawWhy(station) {
   if (!station) return;
   why.className = station.state;
   const offset = station.offset_m == null ? [] : [`Offset ${kilometres(station.offset_m)}`];
-  const reasons = [...station.reasons, ...offset].join(" · ");
+  const reasons = [...reasonsOf(station), ...offset].join(" · ");
   why.replaceChildren(element("strong", "", `${station.station}: ${STATES[station.state]}`), reasons);
 }
 
@@ -172,6 +172,6 @@ byId("theme").addEventListener("click", () => {
   setTheme(theme);
 });
 byId("controls").addEventListener("change", choose);
-addEventListener("station", ({ detail }) => (location.hash = receiverLink(detail)));
+addEventListener("station", ({ detail }) => (location.hash = receiverLink(receiverIn(overview, detail))));
 addEventListener("hashchange", () => document.body.classList.contains("offline") || draw());
 watch(onOverview, onLost);
