@@ -146,8 +146,9 @@ class Stacker:
             )
         tf, var, dof = estimate.tf * scale, estimate.var * np.abs(scale) ** 2, estimate.dof * known
         cleaned = self.clean(batch, estimate, scale) if self.clean else [None] * len(tf)
-        flags = verdicts.flags(windows, current, estimate, beyond[:, :wanted])
-        rejected = verdicts.rejections(windows, current, estimate)
+        astride = self._astride(batch)
+        flags = verdicts.flags(windows, current, estimate, beyond[:, :wanted], astride)
+        rejected = verdicts.rejections(windows, current, estimate, astride)
         outliers = verdicts.indices(estimate.outliers)
         asd = self._noise(batch, windows, estimate, beyond) if with_noise else None
         # A fragment at the edge of a recording is no stack; a minute of spoilt samples is one.
@@ -211,6 +212,13 @@ class Stacker:
             ),
             channels=channels,
         )
+
+    def _astride(self, batch: Batch) -> Mask:
+        """[row, window]: whether it reaches under another waveform."""
+        sizes = [rows.stop - rows.start for rows in batch.rows]
+        firsts = np.repeat([job.interval.first for job in batch.jobs], sizes)
+        steps, own = firsts[:, None] + np.arange(len(batch.t)), self._grid.steps
+        return np.asarray((steps < own.start) | (steps >= own.stop))
 
     def _beyond_nyquist(self, windows: Windows) -> Mask:
         """[row, column], at the lowest rate that each row had."""

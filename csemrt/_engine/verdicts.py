@@ -11,9 +11,9 @@ from csemrt._signal.windows import State, Windows
 
 
 def flags(
-    windows: Windows, current: Current, estimate: Estimate, beyond_nyquist: Mask
+    windows: Windows, current: Current, estimate: Estimate, beyond_nyquist: Mask, astride: Mask
 ) -> list[tuple[str, ...]]:
-    """Each row's flags."""
+    """Each row's flags. Windows ``astride`` a change of waveform are absent, and no fault."""
     state, count = windows.state, windows.state.shape[1]
     used = estimate.weights > 0
 
@@ -21,12 +21,12 @@ def flags(
         return np.asarray(mask.any(axis=1))
 
     raised = {
-        "gap": anywhere((state == State.GAP) | (current.state == State.GAP)),
+        "gap": anywhere(((state == State.GAP) | (current.state == State.GAP)) & ~astride),
         "clock_step": anywhere((state == State.CONFLICT) | (current.state == State.CONFLICT)),
         "clipped": anywhere(state == State.CLIPPED) | ((windows.piled & used).sum(axis=1) > 1),
         "flat": anywhere((state == State.FLAT) & ~current.off),
         "transmitter_off": anywhere(current.off),
-        "no_current": anywhere(current.state == State.GAP),
+        "no_current": anywhere((current.state == State.GAP) & ~astride),
         "current_clipped": anywhere(current.state == State.CLIPPED),
         "current_unsteady": anywhere(current.unsteady),
         "weak_harmonic": anywhere(current.weak),
@@ -47,10 +47,11 @@ def _words(names: tuple[str, ...], code: int) -> tuple[str, ...]:
 
 
 def rejections(
-    windows: Windows, current: Current, estimate: Estimate
+    windows: Windows, current: Current, estimate: Estimate, astride: Mask
 ) -> list[dict[str, tuple[int, ...]]]:
     """For each row, the windows left out, under the first reason that applies."""
     reasons = {
+        "waveform_change": astride,
         "gap": windows.state >= State.EDGE,
         "clock_step": windows.state == State.CONFLICT,
         "no_current": current.missing,

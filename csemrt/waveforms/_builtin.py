@@ -55,6 +55,8 @@ def switch_table(
     """
     if period_s is not None:
         require_positive(period_s, "the period")
+        if not 1e-9 <= period_s <= 1e9:
+            raise CsemrtError(f"the period must be from 1e-9 to 1e9 seconds, not {period_s:g}")
     if clock_hz is not None:
         require_positive(clock_hz, "the clock rate")
     if not 0 <= gap_s < math.inf:

@@ -7,10 +7,11 @@ from csemrt_daemon._service.feature import Context, Feature
 from csemrt_daemon._service.intake import Intake
 from csemrt_daemon._service.pipeline import Pipeline
 from csemrt_daemon._service.quality import Quality
+from csemrt_daemon._transmitter.live import Transmitting
 
 
 def features_for(context: Context, pipeline: Pipeline, intake: Intake) -> list[Feature]:
-    features: list[Feature] = [Quality(context)]
+    features: list[Feature] = [Transmitting(context, pipeline, intake), Quality(context)]
     if context.setup.survey.navigation:
         features.append(Nmea(context, lambda fixes: intake.take((), fixes)))
     if mt := context.setup.survey.mt:

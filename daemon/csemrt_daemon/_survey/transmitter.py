@@ -68,7 +68,7 @@ class Source(Shape):
     current: Literal["waveform", "readings", "constant"] = "waveform"
     current_a: Positive | None = None
     control_group: str | None = None
-    driver: Driver | None = None
+    driver: Annotated[Driver | None, Field(exclude=True)] = None  # its url may hold a password
     limits: Limits | None = None
     pace: Pace = Pace()
     alarms: Alarms = Alarms()

@@ -72,8 +72,11 @@ async def serve(path: Path, group: str | None, obey: Obey) -> AsyncIterator[None
 
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         try:
-            with suppress(OSError, ValueError):  # a client that left, dawdled or never stopped
+            try:
                 request = await asyncio.wait_for(reader.readline(), _REQUEST_TIMEOUT_S)
+            except (OSError, ValueError):  # a client that left, dawdled or never stopped
+                return
+            with suppress(ConnectionError):
                 reply = await obey(request, _sender(writer.get_extra_info("socket")))
                 writer.write(json.dumps(reply).encode() + b"\n")
                 await writer.drain()

@@ -26,9 +26,9 @@ _Harmonics = Annotated[
 class Request(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
     command: Literal["status", "plan", "arm", "disarm", "set", "cancel", "off"]
     waveform: str = ""
-    period_s: float | None = None
+    period_s: _Seconds | None = None
     harmonics: _Harmonics | None = None
-    switch_time_s: float | None = None
+    switch_time_s: _Seconds | None = None
     at_ns: _Time | None = None
     in_s: _Seconds = 0.0
     until_ns: _Time | None = None

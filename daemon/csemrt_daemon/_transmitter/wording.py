@@ -37,7 +37,7 @@ def schedule_rows(state: _Map) -> list[tuple[str, ...]]:
     ]
     return [
         (
-            "the start" if s["from_ns"] is None else iso(s["from_ns"]),
+            "the start" if s["from_ns"] is None else _time(s["from_ns"]),
             s["waveform"],
             f"{s['period_s']:g}" if s["period_s"] else "",
             ",".join(map(str, s["harmonics"])),
@@ -50,7 +50,12 @@ def schedule_rows(state: _Map) -> list[tuple[str, ...]]:
 
 def log_row(entry: _Map) -> tuple[str, ...]:
     event, command = entry["event"], entry.get("command", "")
-    details = [_setting(setting) for setting in entry.get("settings", ())]
+    running_ns = entry.get("running_ns", -1)
+    details = [
+        ("now " if setting["from_ns"] == running_ns else "") + _setting(setting)
+        for setting in entry.get("settings", ())
+        if setting["from_ns"] >= running_ns
+    ]
     details += [f"the order for {iso(t_ns)}" for t_ns in entry.get("cancelled", ())]
     if event == "started":
         details.append(f"driver {entry['driver'] or 'none'}")
@@ -65,4 +70,8 @@ def log_row(entry: _Map) -> tuple[str, ...]:
 
 def _setting(setting: _Map) -> str:
     period = f" at {setting['period_s']:g} s" if setting["period_s"] else ""
-    return f"{setting['waveform']}{period} from {iso(setting['from_ns'])}"
+    return f"{setting['waveform']}{period} from {_time(setting['from_ns'])}"
+
+
+def _time(t_ns: int) -> str:
+    return iso(t_ns // 1_000_000 * 1_000_000)
