@@ -5,21 +5,22 @@ import numpy as np
 from csemrt._arrays import TINY, Complex, Mask, Real
 from csemrt._signal.current import Current
 from csemrt._signal.estimate import Estimate
-from csemrt._signal.order import quantile
 from csemrt._signal.transients import find_transients
 from csemrt._signal.trend import HIGHEST_ORDER, Basis, Fit, power, up_to
 from csemrt._signal.variance import noise_variance, shift_variance
+from csemrt._signal.weights import weighted_fit
 from csemrt._signal.windows import State, Windows
 
+_ORDERS = np.arange(HIGHEST_ORDER + 1)
 _TAPER_SPREAD = 1 / 3 - 2 / np.pi**2  # the second moment of the taper, in periods²
 # Of the TF: single-precision samples allow no better. Ten times this leaks between harmonics when a
 # period holds no whole number of samples.
 _PRECISION = 1e-6
-_TRIVIAL = 1e-4  # of the TF: a residual below it never costs a window its weight
-_ERRATIC = 30.0  # times the usual residual power: the window is dropped, not just trusted less
+# Judgements.
+_STILL = 2e-4  # of the TF: one that varies by less is wandering, not curving, and is best averaged
+_DOUBTFUL_SLOPE = 4.0  # times a term's variance
 _POOR_FIT = 0.005  # of the TF: more than this in the highest terms, and more may lie beyond them
 _BEYOND_NOISE = 500.0  # times a term's variance, which few windows tell poorly
-_PASSES = 3
 
 __all__ = ["Fit", "robust_stack"]
 
@@ -38,17 +39,17 @@ def robust_stack(windows: Windows, current: Current, t: Real) -> Estimate:
     data, trust, divisor = _normalise(windows, current)
     trust = trust * (usable[:, -count:] & ~transient)
     wanted = len(windows.layout.harmonics)
-    weights = _reweigh(t, data, trust, wanted)
+    fit = weighted_fit(t, data, trust, wanted)
+    weights = fit.basis.weights
     erratic = (trust > 0) & (weights == 0)
-    fit = Fit.through(t, data, weights)
     var, unit_var = noise_variance(fit, windows.layout.fitted, divisor)
-    tf, unsure, poor = _read_centre(fit, unit_var[:, :wanted], windows.ramps, current)
-    shift = shift_variance(fit, data, windows.layout.fitted, divisor, _TRIVIAL * np.abs(tf))
-    shift *= ~current.weak
-    var = var[:, :wanted] + unsure + shift + _precision(windows) ** 2 * power(tf)
+    tf, unsure = _read_centre(fit, unit_var[:, :wanted], windows, current)
+    shift = shift_variance(fit, data, windows.layout.fitted, divisor, tf) * ~current.weak
+    unfollowed, poor_fit = _unfollowed(fit, unit_var[:, :wanted], found.restless, ~current.weak)
+    var = var[:, :wanted] + unsure + unfollowed + shift + _precision(windows) ** 2 * power(tf)
     dof = 2.0 * np.maximum(fit.basis.count[:, None] - fit.order[:, :wanted] - 1, 0)
     # Under the antenna, a window that seems to hold a transient may hold the peak of the signal.
-    blind = found.restless & (transient | erratic).any(axis=1)
+    poor_fit |= found.restless & (transient | erratic).any(axis=1)
     return Estimate(
         tf=tf,
         var=np.where(dof > 0, var, np.nan),
@@ -57,7 +58,7 @@ def robust_stack(windows: Windows, current: Current, t: Real) -> Estimate:
         transient=transient,
         erratic=erratic,
         outliers=outliers | erratic,
-        poor_fit=np.asarray((poor & ~current.weak).any(axis=1) | blind),
+        poor_fit=poor_fit,
         level_shift=np.asarray(shift.any(axis=1)),
     )
 
@@ -88,52 +89,50 @@ def _precision(windows: Windows) -> Real:
     return np.where(np.abs(samples - np.round(samples)) < 1e-6, _PRECISION, 10 * _PRECISION)
 
 
-def _reweigh(t: Real, data: Complex, trust: Real, wanted: int) -> Real:
-    """Trust a window less when it is noisier than its fellows, judged on all columns at once."""
-    weights = trust.copy()
-    trivial = _TRIVIAL**2 * power(data[:, :wanted]).max(axis=1, keepdims=True)
-    tolerated = 1 + 4 / np.sqrt(data.shape[1])  # which Gaussian noise rarely exceeds
-    rows = np.flatnonzero(np.count_nonzero(trust, axis=1) >= 6)
-    for _ in range(_PASSES):
-        if not len(rows):
-            break
-        residual = power(Fit.through(t, data[rows], weights[rows]).residuals) * trust[rows, None]
-        # The power of complex Gaussian noise is exponential: its median is ln 2 of its mean.
-        usual = quantile(residual, weights[rows, None] > 0) / np.log(2)
-        excess = (residual / (usual + trivial[rows] + TINY)).mean(axis=1)
-        revised = trust[rows] * tolerated / np.maximum(excess, tolerated) * (excess < _ERRATIC)
-        moved = (revised < 0.5 * weights[rows]).any(axis=1)
-        weights[rows] = revised
-        rows = rows[moved]
-    return weights
-
-
 def _read_centre(
-    fit: Fit, unit_var: Real, ramps: Complex, current: Current
-) -> tuple[Complex, Real, Mask]:
-    """[row, harmonic]: the TF, what its trend adds to its variance, and whether the fit is poor."""
-    wanted = ramps.shape[1]
+    fit: Fit, unit_var: Real, windows: Windows, current: Current
+) -> tuple[Complex, Real]:
+    """[row, harmonic]: the TF, and what doubt about its curvature adds to its variance."""
+    wanted = unit_var.shape[1]
     basis, order = fit.basis, fit.order[:, :wanted]
     kept = up_to(order)
     terms = fit.terms[:, :wanted] * kept
     terms[..., 2] += (order == 1) * _expected_curvature(basis, fit.terms[:, :wanted], unit_var)
+    # When the weight lies to one side, a slope that is only noise would be carried to the centre.
+    doubt = (order == 1) * _DOUBTFUL_SLOPE * unit_var / (power(terms[..., 1]) + TINY)
+    terms[..., 1] *= np.maximum(1 - doubt, 0)
+    still = power(terms[..., 1:]).sum(axis=-1) < _STILL**2 * power(terms[..., 0])
+    wander = terms * (still[..., None] & (_ORDERS > 1))
+    terms -= wander
 
     # Undo what changing amplitudes leak (see `kernels.tapered`). What the current's own changes
     # leak into both it and the field has cancelled already.
-    ramps = ramps / current.amperes - basis.evaluate(terms) * current.ramps
+    ramps = windows.ramps / current.amperes - basis.evaluate(terms) * current.ramps
     tf = basis.at_centre(terms - basis.project(ramps * current.rate) * kept)
     tf -= basis.at_centre(basis.project(ramps) * kept, derivative=1)
     tf -= basis.at_centre(terms, derivative=1) * basis.at_centre(
         basis.project(current.ramps) * kept
     )
-    # That takes out twice what the taper adds by smoothing a curve.
-    smoothed = _TAPER_SPREAD / 2 * basis.at_centre(terms, derivative=2)
-    tf += smoothed
+    # That overshoots in the second order, for both the taper and the post-darkening.
+    omega = 2 * np.pi * np.array(windows.layout.harmonics)
+    curvature = basis.at_centre(terms, derivative=2)
+    tf += curvature * (_TAPER_SPREAD / 2 - 3 / omega**2)
+    # What the other harmonics' curvature leaks is not undone. This is about its size in a tow.
+    return tf, power(curvature * 0.1 / omega) + power(basis.at_centre(wander))
 
-    total = np.maximum(basis.weights.sum(axis=1, keepdims=True), TINY)
-    highest = power(terms[..., 5:]).sum(axis=-1)
-    poor = highest > np.maximum(_POOR_FIT**2 * power(terms).sum(axis=-1), _BEYOND_NOISE * unit_var)
-    return tf, power(smoothed) + highest / total, poor
+
+def _unfollowed(fit: Fit, unit_var: Real, restless: Mask, sent: Mask) -> tuple[Real, Mask]:
+    """The variance [row, harmonic] of what may lie beyond the trend, and whether it is much [row].
+
+    The highest terms stand for the still higher ones, which cannot be fitted.
+    """
+    wanted = unit_var.shape[1]
+    terms = power(fit.terms[:, :wanted]) * up_to(fit.order[:, :wanted])
+    highest, much = terms[..., -2:].sum(axis=-1), _POOR_FIT**2 * terms.sum(axis=-1)
+    large = sent & (highest > much)
+    poor = (large & (highest > _BEYOND_NOISE * unit_var)).any(axis=1) | (large.sum(axis=1) > 1)
+    poor |= restless & (sent & (highest + fit.squares[:, :wanted] > much)).any(axis=1)
+    return highest / np.maximum(fit.basis.weights.sum(axis=1, keepdims=True), TINY), poor
 
 
 def _expected_curvature(basis: Basis, terms: Complex, unit_var: Real) -> Complex:
@@ -142,7 +141,7 @@ def _expected_curvature(basis: Basis, terms: Complex, unit_var: Real) -> Complex
     Fields fall off about exponentially, and an exponential's curvature is slope² ÷ value. That
     costs almost no noise. It is used as far as the measured term favours it over none at all.
     """
-    line = terms * (np.arange(HIGHEST_ORDER + 1) < 2)
+    line = terms * (_ORDERS < 2)
     value, slope = basis.at_centre(line), basis.at_centre(line, derivative=1)
     noise = 2 * unit_var + TINY
     doubt = 25 * noise * basis.centre[0, :, :1] ** 2 + TINY

@@ -5,7 +5,6 @@ a taper's edge it lies. So does a signal that grows or a hum that wanders, but t
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
@@ -24,6 +23,7 @@ _RED_LIMIT = 40.0  # times the usual
 _SIGMAS = 14.0
 _GRADUAL = 2.0  # the mismatch may grow by this factor from one window to the next
 _ALIKE = 0.6  # of a sketch's power: a neighbour that differs by less shows the same signal
+_LOG_HUGE = 600.0
 _RESTLESS = 8.0  # times the usual change
 
 
@@ -114,11 +114,12 @@ def _padded(values: Real, fill: float) -> Real:
 
 def _envelope(energy: Real) -> Real:
     """The highest curve under ``energy`` that is nowhere steeper than is gradual."""
-    envelope = np.moveaxis(energy, -1, 0).copy()
-    for order in envelope, envelope[::-1]:
-        for before, now in pairwise(order):
-            np.minimum(now, _GRADUAL * before, out=now)
-    return np.moveaxis(envelope, 0, -1)
+    height, rise = np.log(energy), np.log(_GRADUAL) * np.arange(energy.shape[-1])
+    onward = np.minimum.accumulate(height - rise, axis=-1) + rise
+    back = np.minimum.accumulate((height + rise)[..., ::-1], axis=-1)[..., ::-1] - rise
+    # The cap keeps the far end of a long gap finite.
+    envelope: Real = np.exp(np.minimum(np.minimum(onward, back), _LOG_HUGE))
+    return envelope
 
 
 def _locate(excess: Real, energy: Real, judged: Mask) -> Mask:

@@ -114,3 +114,11 @@ class Fit:
         order = _choose_order(basis, data, terms)
         residuals = data - basis.evaluate(terms * up_to(order))
         return cls(basis, terms, order, residuals, np.vecdot(power(residuals), weights[:, None]))
+
+    def redo(self, rows: Index, data: Complex, weights: Real) -> None:
+        """Fit some rows again, in place. ``data`` and ``weights`` are those rows' alone."""
+        new, basis = Fit.through(self.basis.t, data, weights), self.basis
+        basis.weights[rows], basis.values[rows] = weights, new.basis.values
+        basis.centre[:, rows] = new.basis.centre
+        self.terms[rows], self.order[rows] = new.terms, new.order
+        self.residuals[rows], self.squares[rows] = new.residuals, new.squares

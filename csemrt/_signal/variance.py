@@ -8,13 +8,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from csemrt._arrays import Complex, Index, Real
+from csemrt._arrays import TINY, Complex, Index, Real
 from csemrt._signal.colour import window_covariance
 from csemrt._signal.order import in_a_row, quantile
 from csemrt._signal.trend import Fit, power, up_to
 
 _ENOUGH_SPARE = 5  # with fewer windows to spare, a column's scatter is often far too small
 _SHIFTED = 12.0  # times the noise power: a judgement that Gaussian noise does not reach
+_LEAST_SHIFT = 1e-3  # of the TF
 _BEND_GAIN = 4.7 * np.log(2)  # the median power of a second difference, over one window's mean
 
 
@@ -42,24 +43,26 @@ def noise_variance(fit: Fit, columns: tuple[int, ...], divisor: Real) -> tuple[R
 
 
 def shift_variance(
-    fit: Fit, data: Complex, columns: tuple[int, ...], divisor: Real, trivial: Real
+    fit: Fit, data: Complex, columns: tuple[int, ...], divisor: Real, tf: Complex
 ) -> Real:
     """[row, harmonic]: zero, unless the windows lie at more than one level.
 
     That is what a change of gain does, or a disturbance that repeats with the waveform. Each window
     then agrees with its neighbours, and yet no trend passes near them all. Nothing tells which
-    level is right, so their whole spread is the error. A residual below ``trivial`` is let be.
+    level is right, so their whole spread is the error.
     """
-    basis, wanted = fit.basis, trivial.shape[1]
+    basis, wanted = fit.basis, tf.shape[1]
     bends = in_a_row(basis.weights > 0)[:, None]
     noise = quantile(power(np.diff(data, 2)) * basis.weights[:, None, 1:-1], bends)[..., 0]
     noise *= divisor / _BEND_GAIN
     noise = (np.maximum(noise, noise[:, _next_up(columns)]) / divisor)[:, :wanted]
     spare = np.maximum(basis.count[:, None] - fit.order[:, :wanted] - 1, 1)
-    shifted = fit.squares[:, :wanted] / spare > _SHIFTED * noise + trivial**2
+    total = np.maximum(basis.weights.sum(axis=1, keepdims=True), TINY)
+    shifted = fit.squares[:, :wanted] > np.maximum(
+        _SHIFTED * noise * spare, _LEAST_SHIFT**2 * power(tf) * total
+    )
     shifted &= bends.sum(axis=-1) >= 3
     fitted = (power(fit.terms[:, :wanted]) * up_to(fit.order[:, :wanted]))[..., 1:].sum(axis=-1)
-    total = np.maximum(basis.weights.sum(axis=1, keepdims=True), 1)
     return np.where(shifted, (fit.squares[:, :wanted] + fitted) / total, 0)
 
 
