@@ -93,6 +93,8 @@ class Importer:
         replaced = 0
         for run in _runs(recording, fixes, self.setup.survey.survey.crs):
             start_ns, end_ns = run[0].t_ns, run[-1].t_ns + 1
+            if 0 < start_ns - outcome.end_ns <= _BREAK_NS:  # it carries on from the last run
+                start_ns = outcome.end_ns + 1
             outcome.widen(start_ns, end_ns - 1)
             stored = set(self.staged.store.fixes(recording.station, start_ns, end_ns))
             outcome.already_stored += len(stored.intersection(run))

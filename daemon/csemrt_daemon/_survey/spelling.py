@@ -45,7 +45,7 @@ def parse(text: str, model: type[BaseModel]) -> dict[str, Any]:
 
 def _mended(text: str) -> str:
     """Lines keep their numbers."""
-    text = text.translate(_TYPOGRAPHY) + "\n"
+    text = re.sub(r"(?m)^```\w*$", "", text.translate(_TYPOGRAPHY)) + "\n"
     text = _TITLE.sub(lambda title: "\n" * title[0].count("\n"), text)
     text = _SMALL_COMMA.sub(r"\1.\2", _DECIMAL_COMMA.sub(r"\1.\2", text))
     text = _TRUTH.sub(lambda found: found[0].lower(), text)

@@ -21,8 +21,6 @@ def format_of(path: Path, channels: Collection[str]) -> str:
 
     A table with positions is navigation, unless it also has one of ``channels``.
     """
-    if path.exists() and not path.is_file():
-        raise CsemrtError(f"{path} is not a plain file: name the files themselves")
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
     if looks_like_miniseed(head):

@@ -91,8 +91,13 @@ def _channel(row: Row, channel: Keys, towed: bool) -> Keys:
                 raise row.bad_cell("heading_deg", "must be within ±360")
             channel["azimuth_deg"] = (heading_deg + from_heading_deg) % 360
     prefix = f"{channel['name']}_"
-    if name := row.text(f"{prefix}calibration").replace("\\", "/"):
-        channel["calibration"] = str(row.table.path.parent / name)
+    for key in ("scale", "dipole_m", "calibration"):
+        if prefix + key in row.table.columns and not (row.text(prefix + key) or key in channel):
+            raise row.error(f"{prefix}{key} is empty: fill it in, or write none if there is none")
+    if not is_missing(name := row.text(f"{prefix}calibration")):
+        channel["calibration"] = str(row.table.path.parent / name.replace("\\", "/"))
+    elif name:
+        channel.pop("calibration", None)
     return channel | _numbers(row, _CHANNEL_NUMBERS, prefix)
 
 

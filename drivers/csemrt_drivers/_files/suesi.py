@@ -26,6 +26,7 @@ _GAINED = re.compile("gps sync ok|clock: external|sync successful", re.IGNORECAS
 _LOST = re.compile(
     r"-- reset\b|not synced|system resetting|\bcsync\b|switching to internal clock", re.IGNORECASE
 )
+_DIRT = re.compile(r"\x1b\[[\d;]*[A-Za-z]|[^ -~\t]")  # a terminal's colours, and line noise
 _INTEGERS = re.compile(r"(\s*[-+]?\d+)+")
 
 
@@ -68,7 +69,7 @@ class Log:
         with open_text(recording.path) as text:
             for number, raw in enumerate(text, 1):
                 if raw.endswith("\n") or len(raw.split()) > 3 or not raw.startswith(("S=", "O=")):
-                    self._take(number, re.sub(r"[^ -~\t]", "", raw).strip())
+                    self._take(number, _DIRT.sub("", raw.replace("\xa0", " ")).strip())
                 else:
                     recording.note(f"truncated: line {number} is cut short, left out")
         self.spans = [span for span in self.spans if self._drop_miscounts(span)]

@@ -1,7 +1,9 @@
 """Opens text however it was saved: any byte-order mark, UTF-16, a code page, any line ends."""
 
 import codecs
+import contextlib
 import io
+import re
 from pathlib import Path
 
 from csemrt._errors import CsemrtError
@@ -12,6 +14,7 @@ _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_DECLARED = re.compile(rb"#\s*(?:en)?coding\s*[:=]\s*([\w-]+)")
 _NOT_TEXT = {
     b"PK\x03\x04": "is a spreadsheet or a zip archive: save it as CSV, or unpack it",
     b"\xd0\xcf\x11\xe0": "is a spreadsheet: save it as CSV",
@@ -35,14 +38,19 @@ def _encoding(head: bytes) -> str:
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 8 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
+    if declared := _DECLARED.match(head):
+        with contextlib.suppress(LookupError, UnicodeError):
+            if b"# a".decode(declared[1].decode()) == "# a":
+                return declared[1].decode()
     return "utf-8-sig"
 
 
 def open_text(path: Path) -> io.TextIOWrapper:
     """Open for reading, with every line ending in ``\\n``.
 
-    A byte that is not UTF-8 is read as Windows-1252. Numbers, keys and station names are ASCII,
-    so a different code page can garble a remark or a title but never a result.
+    A byte that is not UTF-8 is read as Windows-1252, unless the first line is like
+    ``# coding: cp1251``. Numbers, keys and station names are ASCII, so a different code page can
+    garble a remark or a title but never a result.
     """
     raw = path.open("rb")
     head = raw.peek(512)[:512]

@@ -82,7 +82,7 @@ def test_a_table_lists_receivers_beside_those_in_the_file(tmp_path):
         "Ex scale;Serial\r\n"
         "N1; 700000,5;7800000;999,5;300;13.03.2026 00:00;23.03.2026 00:00;0,864;2,5E-9;x17\r\n"
         ";;;;;;;;;\r\n"
-        "N2;;;;;;;;;\r\n"
+        "N2;;;;;;;;none;\r\n"
     )
     survey = load(tmp_path, HEAD + ONE % "" + LISTED, table, "utf-16").survey
     _, first, second = survey.receivers
@@ -113,6 +113,7 @@ def test_a_table_may_give_latitudes_and_calibrations(tmp_path):
         ("station,synced\nN1,01/03/2026 00:00\n", "line 2.*month first.*date_order"),
         ("station,east_m,north_m\nN1,1,2\n", "line 2: a position needs depth_m"),
         ("station,Ex_scale\nN1,0\n", r"receivers\[N1\].channels\[Ex\].scale"),
+        ("station,Ex_scale\nN1,2\nN2,\n", "line 3: Ex_scale is empty"),
         ("station\nN1\nN1\n", "N1 is listed twice"),
         (None, "nodes.csv: No such file"),
     ],
@@ -154,3 +155,8 @@ def test_the_survey_file_may_be_typed_loosely(tmp_path, clean, typed, encoding):
 def test_what_could_mean_two_things_is_refused(tmp_path, clean, typed, message):
     with pytest.raises(CsemrtError, match=message):
         load(tmp_path, (HEAD + ONE % "").replace(clean, typed))
+
+
+def test_a_code_page_may_be_declared(tmp_path):
+    text = "# coding: cp1251\n" + HEAD.replace("line-7", "Линия") + ONE % ""
+    assert load(tmp_path, text, None, "cp1251").survey.survey.name == "Линия"

@@ -84,6 +84,9 @@ def import_files(
     )
     setup = load_setup(survey)
     notes: list[str] = []
+    for path in files:
+        if path.exists() and not path.is_file():
+            raise CsemrtError(f"{path} is not a plain file: name the files themselves")
     size = sum(path.stat().st_size for path in files)
     with progress("Importing", size) as advance, staging(setup.data_dir) as staged:
         importer = Importer(setup, staged, keep_stored, replace_navigation)
