@@ -2,15 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 
-from csemrt._engine.regime import Output, RegimeEngine, Span
+from csemrt._engine.regime import Output, Span
 from csemrt._engine.settings import Settings
+from csemrt._engine.succession import Succession
 from csemrt._mt.lessons import MEMORY_STEPS
 from csemrt._mt.liaison import Liaison
 from csemrt._records import Block, Stack
 from csemrt._signal.transients import CONTEXT_WINDOWS
 
-FEWEST_SAMPLES_PER_PERIOD = 4
-MOST_SAMPLES_PER_PERIOD = 250_000
 _SAMPLES_PER_ADVANCE = 4_000_000
 _PERIODS_PER_ADVANCE = 1000
 
@@ -28,39 +27,29 @@ class Engine:
 
     def __init__(self, settings: Settings, live: bool = True) -> None:
         self.settings = settings
-        self._regimes = [RegimeEngine(settings, regime, live) for regime in settings.regimes]
+        self._regimes = Succession(settings, live)
         self.stations = set(settings.by_name)
         if not all(regime.assumed and regime.assumed.current_a for regime in settings.regimes):
             self.stations.add(settings.transmitter.stream.name)
-        self.liaisons: list[Liaison] = [regime.mt for regime in self._regimes if regime.mt]
-        """With the MT references, one for each regime."""
+
+    @property
+    def liaisons(self) -> list[Liaison]:
+        """With the MT references, one for each regime at work."""
+        return [regime.mt for regime in self._regimes if regime.mt]
 
     def push(self, block: Block) -> bool:
         """Take a block. Returns False if its rate is too low or too high for the period."""
-        taken = False
-        for regime in self._regimes:
-            samples_per_period = block.rate_hz * regime.grid.regime.period_s
-            if regime.take_readings(block):
-                taken = True
-            if FEWEST_SAMPLES_PER_PERIOD <= samples_per_period <= MOST_SAMPLES_PER_PERIOD:
-                taken = True
-                if len(block.data):
-                    regime.push(block)
-        return taken
+        return self._regimes.push(block)
 
     def silence(self, station: str, for_good: bool = False) -> None:
         """Stop waiting for a station, until its next block.
 
         Its stacks go out if its samples reach their end, or, ``for_good``, even if not.
         """
-        for regime in self._regimes:
-            regime.silence(station, for_good)
+        self._regimes.silence(station, for_good)
 
     def advance(self) -> Output:
-        output = Output()
-        for regime in self._regimes:
-            regime.advance(output)
-        return output
+        return self._regimes.advance()
 
     def finish(self) -> Output:
         """Give out every stack that is still open."""

@@ -19,6 +19,8 @@ from csemrt._signal.windows import Layout
 from csemrt._timedomain.responder import harmonic_count
 from csemrt._utc import NS
 
+FEWEST_SAMPLES_PER_PERIOD = 4
+MOST_SAMPLES_PER_PERIOD = 250_000
 _LIVE_BUFFER_NS = 24 * NS
 _BATCH_BUFFER_PERIODS = 200
 _CURRENT_STEPS = 4096  # how long the current's windows are kept for receivers that lag
@@ -86,6 +88,15 @@ class RegimeEngine:
         self.mt: Liaison | None = None
         if mt := settings.mt:
             self.mt = Liaison(mt, self._lanes, self._stacker, grid, self._layout, self._patience)
+
+    def offer(self, block: Block) -> bool:
+        """Returns False if its rate is too low or too high for the period."""
+        are_readings = self.take_readings(block)
+        samples_per_period = block.rate_hz * self.grid.regime.period_s
+        fits = FEWEST_SAMPLES_PER_PERIOD <= samples_per_period <= MOST_SAMPLES_PER_PERIOD
+        if fits and len(block.data):
+            self.push(block)
+        return fits or are_readings
 
     def push(self, block: Block) -> None:
         regime, margin_ns = self.grid.regime, 2 * self.grid.period_ns

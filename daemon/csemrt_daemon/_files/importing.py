@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from csemrt._engine.engine import FEWEST_SAMPLES_PER_PERIOD, MOST_SAMPLES_PER_PERIOD
+from csemrt._engine.regime import FEWEST_SAMPLES_PER_PERIOD, MOST_SAMPLES_PER_PERIOD
 from csemrt._engine.timeline import Timeline
 from csemrt._errors import CsemrtError
 from csemrt._records import Block, Fix

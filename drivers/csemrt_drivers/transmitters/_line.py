@@ -104,7 +104,8 @@ class _Link:
     async def close(self) -> None:
         streams, self._streams = self._streams, None
         if streams:
-            streams[1].transport.abort()
+            if not streams[1].is_closing():  # an unplugged port has closed itself
+                streams[1].transport.abort()
             await asyncio.sleep(0.01)  # a serial transport releases its port in a later step
 
     async def _exchange(self, command: bytes) -> list[str]:

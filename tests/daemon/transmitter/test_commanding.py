@@ -80,9 +80,13 @@ def test_the_simulators_fields_follow_what_the_operator_schedules(tmp_path):
 
 def test_a_watch_on_a_serial_port_through_a_restart_and_a_lost_link(tmp_path):
     with running("tx", "emulate", "--current", 300) as emulator:
-        port = emulator.stdout.readline().split('"')[1]
+        port = tmp_path / "port"  # the terminal's own name may be reused once it has gone
+        port.symlink_to(emulator.stdout.readline().split('"')[1])
         keys = {"waveform": "D", "period_s": 1.0, "current": "readings"}
-        keys |= {"driver": {"name": "line", "url": port}, "pace": {"poll_s": 0.1, "lead_s": 1.0}}
+        keys |= {
+            "driver": {"name": "line", "url": str(port)},
+            "pace": {"poll_s": 0.1, "lead_s": 1.0},
+        }
         with Daemon(tmp_path, transmitter=keys) as daemon:
             control = daemon.data_dir / "tx.sock"
             assert stat.S_IMODE(control.stat().st_mode) == 0o600
@@ -100,6 +104,7 @@ def test_a_watch_on_a_serial_port_through_a_restart_and_a_lost_link(tmp_path):
             # Not even a spoilt survey file stands in the way of off.
             daemon.survey.write_text('[survey]\ndata_dir = "data"\n[oops\n')
             assert tx(daemon, "off")["running"]["waveform"] == "off"
+            port.unlink()
             emulator.terminate()
             alarmed(daemon, "tx_link_lost")
     entries = tx(daemon, "log")
@@ -116,7 +121,7 @@ def test_bad_requests_get_a_reason_and_harm_nothing(tmp_path):
         b'{"command": "set", "waveform": "D", "harmonics": [2]}\n': "no harmonic 2",
         b'{"command": "set", "waveform": "D", "period_s": 100}\n': "stack_s",
         b'{"command": "set", "waveform": "D", "period_s": 1e308}\n': "period",
-        b'{"command": "set", "waveform": "H:x"}\n': "H:x",
+        b'{"command": "set", "waveform": "H:x"}\n': "segment 1",
         b'{"command": "cancel"}\n': "no such order",
         b'{"command": "off"}\n': "no [transmitter.driver]",
     }
