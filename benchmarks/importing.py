@@ -76,18 +76,17 @@ def measure(kind, gigabytes):
         writer = multiprocessing.Process(target=write, args=(kind, path, gigabytes * 1e9))
         writer.start()
         writer.join()
-        for case in "new", "again":
-            command = [*CSEMRT, "import", survey, path, "--station", "R1"]
-            process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-            _, status, used = os.wait4(process.pid, 0)
-            assert status == 0
-            stored = sum(each.stat().st_size for each in Path(name).rglob("*.sqlite"))
-            print(
-                f"{kind:8} {case:6} {path.stat().st_size / 1e9:.2f} GB: "
-                f"{used.ru_maxrss / 1024:.0f} MiB at most, {used.ru_utime + used.ru_stime:.0f} "
-                f"CPU-seconds, {stored / 1e9:.2f} GB stored",
-                flush=True,
-            )
+        command = [*CSEMRT, "import", survey, path, "--station", "R1"]
+        process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+        _, status, used = os.wait4(process.pid, 0)
+        assert status == 0
+        stored = sum(each.stat().st_size for each in Path(name).rglob("*.sqlite"))
+        print(
+            f"{kind:8} {path.stat().st_size / 1e9:.2f} GB: "
+            f"{used.ru_maxrss / 1024:.0f} MiB at most, {used.ru_utime + used.ru_stime:.0f} "
+            f"CPU-seconds, {stored / 1e9:.2f} GB stored",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -99,6 +99,13 @@ class Reading:
         dated = self.hints.start_ns is not None or self.hints.rate_hz is not None
         if dated and kind not in ("text", "scripps"):
             raise CsemrtError(f"{path}: --start and --rate do not apply to a {kind} file")
+        if self.hints.channels and kind == "suesi":
+            raise CsemrtError(f"{path}: --channels does not apply to a SUESI log")
+        paired = "=" in self.hints.channels
+        if paired and kind == "scripps":
+            raise CsemrtError(f"{path} has no titles: give --channels in order, as in Ex,-,Ey")
+        if self.hints.channels and not paired and kind in ("mseed", "navigation"):
+            raise CsemrtError(f"{path} names what it holds: give --channels as NAME=TITLE pairs")
 
     def _stations(self, recording: Recording, kind: str) -> list[Station]:
         """Those that the file names, or else the one that it or its folder is named after."""

@@ -34,7 +34,12 @@ def new_file(path: Path, overwrite: bool, parts: frozenset[str] = frozenset()) -
     _check(path, overwrite, parts)
     with tempfile.TemporaryDirectory(prefix=".csemrt-", dir=path.parent) as folder:
         scratch = Path(folder, path.name)
-        yield scratch
+        try:
+            yield scratch
+        except OSError as error:  # a full disk, say, which names no file
+            if error.strerror and not error.filename:
+                error.filename = str(path)
+            raise
         for written in scratch.iterdir() if scratch.is_dir() else [scratch]:
             with written.open("r+b") as file:
                 os.fsync(file.fileno())

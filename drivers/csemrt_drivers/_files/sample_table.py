@@ -39,6 +39,13 @@ def read_sample_table(recording: Recording) -> Iterator[Block]:
         order=recording.order,
         order_advice=ORDER_ADVICE,
     ) as table:
+        listed = {name: i for i, name in enumerate(recording.layout) if name in recording.channels}
+        found = {name: i for name, i in table.header.index.items() if name in recording.channels}
+        if recording.layout and listed != found:
+            raise recording.error(
+                f"its header ({', '.join(table.header.titles)}) contradicts --channels: "
+                "leave that out, or give pairs, as in Ex=TITLE"
+            )
         yield from _Reader(recording, table).blocks()
 
 

@@ -299,6 +299,9 @@ def test_a_suesi_log_normalises_a_node(tmp_path, run):
         ("time,Ex\n01/03/2026 06:00:00,1\n", ["--station", "R1"], "--date-order"),
         ("time,lat,lon,depth\n2026-03-01 06:00,1,2,3\n", ["--station", "TX"], "crs"),
         ("\1\2\3\4" * 99, ["--station", "R1"], "not text, miniSEED or"),
+        ("Ex,Ey\n1,2\n", ["--station", "R1", "--channels", "Ey,Ex"], "contradicts --channels"),
+        ("1", ["--station", "R1", "--format", "mseed", "--channels", "Ey,Ex"], "NAME=TITLE"),
+        ("1", ["--station", "R1", "--format", "scripps", "--channels", "Ey=1"], "in order"),
         ("", ["--station", "R1"], "is empty"),
     ],
 )
