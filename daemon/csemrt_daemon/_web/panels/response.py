@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from csemrt._arrays import Real
 from csemrt_daemon._web import words
 from csemrt_daemon._web.data.response import CLEAR_OF_NOISE
 from csemrt_daemon._web.panels import parts
@@ -27,6 +26,9 @@ def curves(response: Json, axis: str | None = None) -> Json:
     located = np.isfinite(response["offset_m"])
     if not len(located):
         return parts.notice(key, title, "No stacks in this span yet.")
+    if not any(np.isfinite(each["raw"]["amplitude"]).any() for each in response["harmonics"]):
+        causes = "; ".join(map(words.plain, sorted(set().union(*response["flags"]))))
+        return parts.notice(key, title, f"No stack in this span has an estimate: {causes}.")
     by_offset = axis != "time" and bool(located.any())
     x = response["offset_m"] / 1000 if by_offset else response["time"]
     shown = kinds(response)
@@ -102,27 +104,22 @@ def _harmonic(harmonic: Json, kind: str, index: int, x: Any, column: int) -> lis
     }
     points = shared | {"mode": "markers", "marker": marker}
     bars = {"color": colour, "thickness": 1, "width": 0}
-
-    def only(wanted: Any, values: Real) -> Real:
-        return np.where(wanted, values, np.nan)
-
+    # A bar that reached zero would have no end on a log axis.
+    below = np.minimum(sigma, 0.9 * amplitude)
     traces = []
-    for wanted, opacity in ((clear, 1), (~clear, 0.3)):
-        # A bar that reached zero would have no end on a log axis.
-        below = np.minimum(sigma, 0.9 * amplitude)
+    for at, opacity in ((clear, 1), (~clear & np.isfinite(amplitude), 0.3)):
         upper = {
-            "y": only(wanted, amplitude),
-            "error_y": bars | {"array": only(wanted, sigma), "arrayminus": only(wanted, below)},
+            "y": amplitude[at],
+            "error_y": bars | {"array": sigma[at], "arrayminus": below[at]},
             "yhoverformat": ".3e",
-            "showlegend": opacity == 1 and not column,
         }
-        lower = {"y": only(wanted, curve["phase_deg"]), "yhoverformat": ".1f"}
+        lower = {"y": curve["phase_deg"][at], "yhoverformat": ".1f"}
         if opacity == 1:
-            lower["error_y"] = bars | {"array": only(wanted, sigma_deg)}
-        traces += [
-            points | _on(column, row) | {"opacity": opacity} | cell
-            for row, cell in enumerate((upper, lower))
-        ]
+            lower["error_y"] = bars | {"array": sigma_deg[at]}
+        if at.any():
+            upper["showlegend"] = not column and not traces
+            some = points | {"x": np.compress(at, x), "opacity": opacity}
+            traces += [some | _on(column, 0) | upper, some | _on(column, 1) | lower]
     lines = shared | {"mode": "lines", "hoverinfo": "skip"}
     floor = {"y": curve["noise_floor"], "line": {"color": colour, "width": 1.3, "dash": "dot"}}
     traces.append(lines | _on(column, 0) | _broken(x, floor, None))
@@ -161,9 +158,9 @@ def _marks(response: Json, x: Any, column: int) -> list[Json]:
     return [
         _on(column, 2)
         | {
-            "x": x,
-            "y": [height if text else None for text in texts],
-            "hovertext": texts,
+            "x": np.compress([bool(text) for text in texts], x),
+            "y": [height for text in texts if text],
+            "hovertext": [text for text in texts if text],
             "hoverinfo": "x+text",
             "mode": "markers",
             "marker": marker | {"size": 7, "line": {"width": 1.6}},

@@ -33,10 +33,10 @@ _PAGE = """<!doctype html>
 
 def _compact(value: object) -> object:
     """Plotly reads arrays as base64, which is a third of the size. Seven digits draw well."""
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f":
         return {"dtype": "f4", "bdata": base64.b64encode(value.astype("<f4").tobytes()).decode()}
-    if isinstance(value, np.generic):
-        return value.item()
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
     raise NotImplementedError(type(value))
 
 

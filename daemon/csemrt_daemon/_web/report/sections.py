@@ -64,6 +64,9 @@ def sections(
 def _summary(source: Source, span: Query, tallies: list[Tally], stacks: list[Stack]) -> list[Json]:
     start_ns = min(each.start_ns for each in tallies if each.stacks)
     end_ns = max(each.end_ns for each in tallies)
+    if span.line:  # time in which nobody recorded counts against coverage, up to the newest data
+        newest_ns = source.data_time_ns(source.transmitter)
+        start_ns, end_ns = span.start_ns, max(min(span.end_ns, newest_ns), span.start_ns + 1)
     track = survey.track(source, Query(source.transmitter, start_ns=start_ns, end_ns=end_ns))
     panels = (
         _facts(source, span, stacks, start_ns, end_ns),
@@ -84,7 +87,7 @@ def _facts(source: Source, span: Query, stacks: list[Stack], start_ns: int, end_
     length = words.duration((end_ns - start_ns) / NS)
     facts = {
         "Line": span.line or "not named",
-        "Stacks span (UTC)": f"{words.utc(start_ns)} to {words.utc(end_ns)} ({length})",
+        "Span (UTC)": f"{words.utc(start_ns)} to {words.utc(end_ns)} ({length})",
         "Waveform": each(lambda s: f"{s.source.waveform or 'as measured'}, {s.period_s:g} s"),
         "Frequencies": each(lambda s: ", ".join(f"{f:.4g}" for f in s.freqs_hz) + " Hz"),
         "Antenna": each(
@@ -102,7 +105,7 @@ def _facts(source: Source, span: Query, stacks: list[Stack], start_ns: int, end_
 def _receivers(tallies: list[Tally], length_ns: int) -> Json:
     rows, states = [], []
     for each in tallies:
-        coverage = each.covered_ns / length_ns
+        coverage = min(each.covered_ns / length_ns, 1)
         sound = coverage * (1 - each.flagged / each.stacks) if each.stacks else 0
         states.append("good" if sound >= _SOUND else "warning" if sound else "fault")
         rows.append(
@@ -122,14 +125,12 @@ def _receivers(tallies: list[Tally], length_ns: int) -> Json:
 
 
 def _faults(counted: Tally) -> str:
-    by_flag: defaultdict[tuple[str, int], list[str]] = defaultdict(list)
-    for (channel, flag), count in counted.flags.most_common():
-        by_flag[flag, count].append(channel)
-    return "; ".join(
-        (f"{', '.join(names)}: " if any(names) and len(names) < len(counted.outliers) else "")
-        + f"{words.plain(flag)} ({count})"
-        for (flag, count), names in by_flag.items()
-    )
+    faults = []
+    for flag, count in counted.flags.most_common():
+        names = sorted(counted.flagged_channels.get(flag, ()))
+        where = f" on {', '.join(names)}" if 0 < len(names) < len(counted.outliers) else ""
+        faults.append(f"{words.plain(flag)} ({count}{where})")
+    return "; ".join(faults)
 
 
 def _current(stacks: list[Stack]) -> Json:
@@ -152,8 +153,9 @@ def _current(stacks: list[Stack]) -> Json:
 
 
 def _receiver(source: Source, query: Query, counted: Tally, channels: list[str]) -> list[Json]:
-    panels = []
-    for name in channels:
+    panels, mt = [], source.setup.survey.mt
+    # A reference is too far away to have a response, and is judged by its noise alone.
+    for name in () if mt and query.station in mt.references else channels:
         answer = response.response(source, replace(query, channel=name), counted.drawn)
         curves = response_panels.curves(answer)
         if counted.stride > 1:

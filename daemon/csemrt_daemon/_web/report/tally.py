@@ -27,8 +27,8 @@ class Tally:
     end_ns: int = 0
     nearest_m: float | None = None
     outliers: Counter[str] = field(default_factory=Counter)
-    flags: Counter[tuple[str, str]] = field(default_factory=Counter)
-    """Stacks by channel and flag. A flag of the whole stack has no channel."""
+    flags: Counter[str] = field(default_factory=Counter)
+    flagged_channels: dict[str, set[str]] = field(default_factory=dict)
 
     def add(self, message: Message) -> None:
         if self.stacks % self.stride == 0:
@@ -37,11 +37,13 @@ class Tally:
         self.end_ns = message["end_ns"]
         self.stacks += 1
         self.covered_ns += message["end_ns"] - message["start_ns"]
-        flags = [("", flag) for flag in message["flags"] if flag not in words.HARMLESS]
+        flags = set(message["flags"]) - words.HARMLESS
         for name, channel in message["channels"].items():
-            flags += [(name, flag) for flag in channel["flags"]]
             self.outliers[name] += len(channel["outliers"])
-        self.flags.update(flags)
+            for flag in channel["flags"]:
+                flags.add(flag)
+                self.flagged_channels.setdefault(flag, set()).add(name)
+        self.flags.update(sorted(flags))
         self.flagged += bool(flags)
         if message["offset_m"] is not None:
             distance_m = abs(message["offset_m"])

@@ -1,6 +1,7 @@
 // The connection to the daemon, which pushes an overview every second.
 
-const SILENCE_MS = 5000;
+const SILENCE_MS = 4500;
+const GRACE_MS = 500;
 const RETRY_MS = 1000;
 
 /** Call `onOverview` with each push, and `onLost` whenever they stop. Never gives up. */
@@ -12,7 +13,12 @@ export function watch(onOverview, onLost) {
 
   function connect() {
     const socket = new WebSocket(address);
-    let timer = setTimeout(drop, SILENCE_MS);
+    let timer = setTimeout(doubt, SILENCE_MS);
+
+    // If it is the page that was busy, drawing a long line, the pushes are waiting their turn.
+    function doubt() {
+      timer = setTimeout(drop, GRACE_MS);
+    }
 
     // A cut cable or a frozen daemon closes nothing, so silence counts as a loss too.
     function drop() {
@@ -29,7 +35,7 @@ export function watch(onOverview, onLost) {
       if (!overview.time || overview.time === lastTime) return; // the server answers, but the pipeline has stopped
       lastTime = overview.time;
       clearTimeout(timer);
-      timer = setTimeout(drop, SILENCE_MS);
+      timer = setTimeout(doubt, SILENCE_MS);
       onOverview(overview);
     };
   }

@@ -123,6 +123,7 @@ function drawCards(overview) {
 function drawGrid(overview) {
   const many = overview.receivers.length > MANY;
   byId("grid").classList.toggle("many", many);
+  byId("grid").style.setProperty("--letters", Math.max(4, ...overview.receivers.map(({ station }) => station.length)));
   const make = () => element("a", "", element("b"), element("span"), element("small"));
   reconcile(byId("grid"), overview.receivers, make, (tile, receiver) => {
     const { station, state, reasons, reference, offset_m, snr_db } = receiver;

@@ -12,8 +12,12 @@ const parts = sections.map(({ title }, index) => {
   return part;
 });
 
+const progress = element("p", "progress");
+document.body.append(progress);
 for (const [index, part] of parts.entries()) {
+  progress.textContent = `Drawing ${index + 1} of ${parts.length}…`;
   await drawPanels(part, sections[index].panels);
   await new Promise((resume) => setTimeout(resume)); // let what is done be seen
 }
+progress.remove();
 document.body.dataset.drawn = "all";
