@@ -53,7 +53,16 @@ def _daemon(status: Json) -> Iterator[Metric]:
         (a.get("station") or "", a["code"], a["severity"]) for a in status.get("alarms", ())
     }:
         alarms.add_metric(labels, 1)
-    yield from (health, stamp, events, alarms)
+    free = _gauge("disk_free_bytes", "Room for the store.")
+    if (free_bytes := status.get("store", {}).get("free_bytes")) is not None:
+        free.add_metric([], free_bytes)
+    latency = _gauge(
+        "stream_latency_seconds", "Age of a station's last block on arrival.", "station"
+    )
+    for station, stream in status.get("streams", {}).items():
+        if stream.get("latency_s") is not None:
+            latency.add_metric([station], stream["latency_s"])
+    yield from (health, stamp, events, alarms, free, latency)
 
 
 def _stations(source: Source) -> Iterator[Metric]:

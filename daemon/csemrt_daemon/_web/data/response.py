@@ -26,17 +26,18 @@ def component(stack: Stack, name: str) -> ChannelStack | None:
 
 
 def stacks_for(source: Source, query: Query) -> list[Stack]:
-    """The stacks asked for: the last `MOST_STACKS`, if the span holds more."""
+    """The stacks asked for: of a long span, just over the last `MOST_STACKS`."""
     if query.station not in source.settings.by_name:
         raise Unknown(f"{query.station} is not a receiver")
-    return source.stacks(query.station, query.start_ns, query.end_ns, MOST_STACKS)
+    return source.stacks(query.station, query.start_ns, query.end_ns, MOST_STACKS + 2)
 
 
 def response(source: Source, query: Query, stacks: Sequence[Stack] | None = None) -> Json:
     cut = False
     if stacks is None:
         stacks = stacks_for(source, query)
-        cut = len(stacks) >= MOST_STACKS
+        cut = len(stacks) > MOST_STACKS
+        stacks = stacks[-MOST_STACKS:]
     declared = source.stream(query.station).channels
     name = query.channel or declared[0].name
     units = {channel.name: channel.tf_units for channel in declared}
