@@ -58,20 +58,20 @@ def regimes_of(
     """
     regimes, running = [first], None
     for setting in history:
-        table = setting.table
+        table, harmonics = setting.table, setting.harmonics or first.harmonics
         if table is None:
             continue
         origin_ns = origin_of(setting, first.origin_ns)
-        if (table, setting.harmonics, origin_ns) == running:
+        if (table, harmonics, origin_ns) == running:
             continue
-        running = table, setting.harmonics, origin_ns
+        running = table, harmonics, origin_ns
         regime = Regime(
             first.period_s if setting.from_ns == BEFORE_ALL else table.period_s,
-            setting.harmonics,
+            harmonics,
             label(table),
             origin_ns,
             setting.from_ns,
-            assumed=unrecorded.assume(table, setting.harmonics) if unrecorded else None,
+            assumed=unrecorded.assume(table, harmonics) if unrecorded else None,
         )
         regimes[-1] = replace(regimes[-1], until_ns=setting.from_ns)
         regimes.append(regime)
@@ -83,6 +83,8 @@ def regimes_of(
 def first_difference(old: Sequence[Regime], new: Sequence[Regime]) -> int:
     """The time before which both give the same windows; `AFTER_ALL` if they always do."""
     for one, other in zip(old, new, strict=False):
+        if one == other:
+            continue
         if _bare(one) != _bare(other):
             return one.from_ns
         switches = _switches(one) ^ _switches(other)

@@ -21,7 +21,10 @@ _LONGEST_WAIT_NS = Fraction(60 * NS)
 
 @dataclass(frozen=True, slots=True)
 class Setting:
-    """From this time on, ``table`` runs (None: off) and these harmonics are stacked."""
+    """From this time on, ``table`` runs (None: off) and these harmonics are stacked.
+
+    With none, they are the survey's, so that reprocessing can change them.
+    """
 
     from_ns: int
     table: SwitchTable | None

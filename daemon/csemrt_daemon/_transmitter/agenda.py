@@ -21,7 +21,7 @@ class Agenda:
     """
 
     period_s: float
-    harmonics: tuple[int, ...]
+    harmonics: tuple[int, ...] = field(compare=False)
     gap_s: float = 0.0
     origin_ns: int = 0
     limits: Limits | None = None
@@ -53,8 +53,8 @@ class Agenda:
         for harmonic in harmonics or ():
             if not table.spectrum(harmonic):
                 raise CsemrtError(f"{table.name or 'the table'} has no harmonic {harmonic}")
-        chosen = tuple(dict.fromkeys(harmonics or self.harmonics))
-        self.vet(table, chosen)
+        chosen = tuple(dict.fromkeys(harmonics or ()))
+        self.vet(table, chosen or self.harmonics)
         return Setting(from_ns, table, chosen)
 
     def adopt(self, from_ns: int, table: SwitchTable | None) -> Setting:
@@ -62,7 +62,7 @@ class Agenda:
         for setting in self.schedule:
             if setting.table == table:
                 return Setting(from_ns, setting.table, setting.harmonics)
-        return Setting(from_ns, table, self.harmonics if table else ())
+        return Setting(from_ns, table)
 
     def wanted(self, journal: Journal) -> list[Setting]:
         """In order of time. At one time, an order overrides the survey file."""
@@ -73,8 +73,8 @@ class Agenda:
         wanted = self.wanted(journal)
         if wanted and wanted[0].from_ns == BEFORE_ALL:
             return [wanted[0], *plan(wanted[1:], wanted[0], BEFORE_ALL, self.origin_ns)]
-        # What runs first is not known, but its period is.
-        unknown = Setting(BEFORE_ALL, switch_table("square", self.period_s))
+        # What runs first is not known, but its period is. No order can be the same as this.
+        unknown = Setting(BEFORE_ALL, switch_table("square", self.period_s), (0,))
         return plan(wanted, unknown, BEFORE_ALL, self.origin_ns)
 
     def history(self, journal: Journal) -> list[Setting]:

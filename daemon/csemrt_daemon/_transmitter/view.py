@@ -13,14 +13,15 @@ _MOST_PLANNED = 20
 
 def shown(state: dict[str, Any], setup: Setup, *, brief: bool) -> dict[str, Any]:
     """`Desk.state` in plain values. ``brief`` bounds its size, for a message sent every second."""
-    source, origin_ns = setup.survey.transmitter, setup.programme.agenda.origin_ns
+    source, agenda = setup.survey.transmitter, setup.programme.agenda
 
     def show(setting: Setting) -> dict[str, Any]:
         table = setting.table
         spelt = not (brief and table and len(table.segments) > MOST_SEGMENTS_SPELT)
         return to_map(setting, spelt) | {
             "from_ns": None if setting.from_ns == BEFORE_ALL else setting.from_ns,
-            "origin_ns": table and origin_of(setting, origin_ns),
+            "harmonics": list(setting.harmonics or agenda.harmonics) if table else [],
+            "origin_ns": table and origin_of(setting, agenda.origin_ns),
         }
 
     return state | {

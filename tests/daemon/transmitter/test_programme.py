@@ -93,3 +93,19 @@ def test_with_a_driver_only_what_the_transmitter_confirmed_counts(tmp_path):
     late = Setting(T0 + 80 * NS, switch_table("square", 4), HARMONICS)
     journal.confirm([late], late)
     assert regimes() == [(BEFORE_ALL, late.from_ns, "D"), (late.from_ns, AFTER_ALL, "square")]
+
+
+def test_new_harmonics_apply_to_all_the_history_that_named_none(tmp_path):
+    agenda = load(tmp_path, waveform="D", driver=LINE).programme.agenda
+    ran = [agenda.setting(T0, "square"), agenda.setting(T0 + 80 * NS, "cox", harmonics=[3])]
+    journal = Journal()
+    journal.confirm(ran, ran[-1])
+    keys = {"transmitter": {"waveform": "D"}, "processing": {"harmonics": [1, 5]}}
+    later = load_setup(write_survey(tmp_path, **keys))
+    settings = later.programme.settings(later.settings, later.programme.agenda.history(journal))
+    assert [regime.harmonics for regime in settings.regimes] == [(1, 5), (1, 5), (3,)]
+
+
+def test_the_first_table_to_be_named_starts_a_regime(tmp_path):
+    regimes = load(tmp_path, schedule=[entry(1, "square")]).settings.regimes
+    assert outline(regimes) == [(BEFORE_ALL, T0 + 4 * NS, None), (T0 + 4 * NS, AFTER_ALL, "square")]
