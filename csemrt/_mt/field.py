@@ -17,7 +17,7 @@ from csemrt._signal.trend import power
 from csemrt._signal.windows import Layout
 
 MOST_MODES = 8
-_SLOPED_MODES = 4
+_SLOPED_MODES = 2
 _RIDGE = 1e-10  # of a channel's power: keeps parallel, noiseless channels solvable
 # Judgements, as multiples of the usual power, averaged over the columns. Gaussian noise stays
 # under 6.

@@ -38,6 +38,16 @@ def spectra(windows: Windows) -> Complex:
     return np.concatenate([windows.coefficients(len(windows.layout.fitted)), windows.ramps], axis=1)
 
 
+def reference_spectra(windows: Windows) -> Complex:
+    """Likewise, but each ramp is less what its own harmonic gives when steady."""
+    values, harmonics = spectra(windows), np.array(windows.layout.harmonics)[:, None]
+    samples = np.maximum(windows.samples_per_period[:, None], 2 * harmonics)
+    steady = -1j / (samples * np.tan(np.pi * harmonics / samples))  # see `kernels.tapered`
+    ramps = values[:, -len(harmonics) :]
+    ramps -= steady * values[:, : len(harmonics)] * (ramps != 0)
+    return values
+
+
 def partners(layout: Layout) -> Index:
     """[column] of `spectra`: a harmonic's ramp, a ramp's harmonic, and for a probe itself."""
     wanted, fitted = len(layout.harmonics), len(layout.fitted)
@@ -119,7 +129,7 @@ class Recording:
     @classmethod
     def of(cls, windows: Windows, drive: Drive, count: int) -> "Recording":
         """From the last ``count`` windows."""
-        values = (spectra(windows) / drive.shape)[..., -count:]
+        values = (reference_spectra(windows) / drive.shape)[..., -count:]
         whole = ((windows.state == State.GOOD) & drive.alike)[:, -count:]
         sent = np.tile(drive.sent, (len(values), 1))
         return cls(values, whole, _calm(windows, drive)[:, -count:], sent)

@@ -9,7 +9,7 @@ import numpy as np
 from csemrt._arrays import Complex, Index, Mask
 from csemrt._mt.field import Field
 from csemrt._mt.hearing import Hearing
-from csemrt._mt.lessons import Drive, Recording, spectra
+from csemrt._mt.lessons import Drive, Recording, reference_spectra
 from csemrt._signal.windows import Layout, State, Windows
 
 FEWEST_DOF = 8
@@ -65,7 +65,7 @@ class Panel:
         """
         faults = barred | _outages(windows.state)
         now = Recording.of(windows, drive, windows.state.shape[1])
-        values, present = spectra(windows), windows.state == State.GOOD
+        values, present = reference_spectra(windows), windows.state == State.GOOD
         suspects = set(self._stations[spare].tolist())
         while channels := self._trained(faults):
             field, hearing = self._learn(channels)
@@ -88,7 +88,11 @@ class Panel:
                 continue
             repaired, sound = field.repair(values[channels], present[channels] & ~spikes)
             spiked = tuple(np.compress(spikes.any(axis=1), channels).tolist())
-            return Verdict(faults, tuple(channels), spiked, field.sources(repaired), sound)
+            sources = field.sources(repaired)
+            # A steady line at any harmonic, such as a logger's tick, gives the ramps a mean.
+            slopes = sources[: len(drive.sent), field.modes :]
+            slopes -= (slopes @ sound)[..., None] / max(sound.sum(), 1)
+            return Verdict(faults, tuple(channels), spiked, sources, sound)
         return Verdict(faults, (), (), values[:0], present[0] & False)
 
     def _trained(self, faults: dict[int, Fault]) -> list[int]:

@@ -26,13 +26,15 @@ def receding(t, freq_hz):
 class Scene:
     """Stations of two channels, X and Y, whose samples ``data[station][channel]`` can be edited.
 
-    ``strength`` is the MT's size on each channel, over the instruments' noise. A station named
+    ``strength`` is the MT's size on each channel at the fundamental, over the instruments' noise,
+    and it falls as frequency to the power of ``-redness``. A station named
     R… hears the transmitter, unless it is a REF…. The transmitter is on from ``on_s``.
+    With ``impedance``, the references are magnetic and the receivers electric.
     """
 
     def __init__(
         self, minutes, seed=0, strength=100.0, stations=("R1", *REFERENCES), sources=2,
-        deaf=(), on_s=-np.inf, tf=receding, rates_hz=None,
+        deaf=(), on_s=-np.inf, tf=receding, rates_hz=None, redness=0.5, impedance=False,
     ):  # fmt: skip
         self.tf, self._rng = tf, np.random.default_rng(seed)
         self._span_s = -8.0, 60.0 * minutes + 8
@@ -41,25 +43,37 @@ class Scene:
         shape = sources, len(self._freqs_hz)
         self._alpha = self._rng.normal(size=shape) + 1j * self._rng.normal(size=shape)
         self._alpha *= strength * FLOOR * np.sqrt(seconds) / 2
+        self._alpha *= np.maximum(self._freqs_hz * PERIOD_S, 0.05) ** -redness
         self.rates_hz = dict.fromkeys(["TX", *stations], RATE_HZ) | (rates_hz or {})
         self.data = {"TX": {"I": synthetic.signal(self.times("TX")) * (self.times("TX") >= on_s)}}
         for name in stations:
             t = self.times(name)
             heard = synthetic.signal(t, tf) * (t >= on_s) * (not name.startswith("REF"))
-            natural = self._natural(len(t), self.rates_hz[name]) * (name not in deaf)
+            electric = impedance and not name.startswith("REF")
+            natural = self._natural(len(t), self.rates_hz[name], electric) * (name not in deaf)
             own = self._rng.normal(size=(2, len(t))) * FLOOR * np.sqrt(self.rates_hz[name] / 2)
             self.data[name] = dict(zip("XY", heard + natural + own, strict=True))
 
     def times(self, station="R1"):
         return synthetic.times(self.rates_hz[station], *self._span_s)
 
-    def _natural(self, count, rate_hz):
-        """Two channels at right angles, each with a phase and a delay of its own."""
+    def _natural(self, count, rate_hz, electric):
+        """Two channels at right angles, each with a phase of its own."""
         sources = len(self._alpha)
         rows = np.linalg.qr(self._rng.normal(size=(sources, sources)))[0][:2]
-        phase, delay_s = self._rng.uniform(-1, 1, (2, 2, 1))
-        spectra = rows @ self._alpha * np.exp(1j * phase - 0.1j * np.pi * self._freqs_hz * delay_s)
+        spectra = rows @ self._alpha * np.exp(1j * self._rng.uniform(-0.8, 0.8, (2, 1)))
+        if electric:  # a half-space's impedance
+            spectra *= np.sqrt(1j * self._freqs_hz * PERIOD_S)
         return np.fft.irfft(spectra, count) * rate_hz
+
+    def leak(self, station, share=0.3):
+        """Let a reference hear the transmitter."""
+        for samples in self.data[station].values():
+            samples += share * synthetic.signal(self.times(station), self.tf)
+        return self
+
+    def during(self, start_s, end_s, station="R1"):
+        return (self.times(station) >= start_s) & (self.times(station) < end_s)
 
     def blocks(self, block_s=20.0, stations=None):
         return synthetic.in_order(
@@ -94,6 +108,26 @@ class Scene:
             if not stack.station.startswith("REF") and minute_of(stack) >= from_minute
         ]
         return Errors.of(stacks, self.tf)
+
+
+def _burst(seconds):
+    return lambda t, rng: rng.normal(size=len(t)) * ((t >= 0) & (t < seconds))
+
+
+EXCURSIONS = {
+    "one sample": lambda t, rng: np.arange(len(t)) == np.searchsorted(t, 0),
+    "pulse of 2 s": lambda t, rng: np.exp(-(t**2)),
+    "step": lambda t, rng: t >= 0,
+    "burst of 10 s": _burst(10),
+    "burst of 3 min": _burst(180),
+    "hum at a harmonic": lambda t, rng: np.sin(1.5 * np.pi * t) * ((t >= 0) & (t < 100)),
+}
+"""Shapes of size one that begin at t = 0."""
+
+
+def add_excursion(samples, t, shape, seed=0):
+    """Add one of a thousand times the samples' usual size."""
+    samples += 1000 * np.std(samples) * EXCURSIONS[shape](t, np.random.default_rng(seed))
 
 
 def minute_of(stack):
