@@ -46,4 +46,6 @@ def errors(receiver, reference, t):
     blocks = synthetic.in_order(*(synthetic.cut(*each, t, RATE_HZ, 60) for each in streams.items()))
     stacks = stack_all(settings, blocks)
     last = int(t[-1] // 60)
-    return Errors.of([s for s in stacks if s.station == "BP02" and 10 <= minute_of(s) < last], known)
+    return Errors.of(
+        [s for s in stacks if s.station == "BP02" and 10 <= minute_of(s) < last], known
+    )
