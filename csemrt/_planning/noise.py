@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -70,6 +70,17 @@ def measured_noise(spectra: Sequence[Noise], origin: str, component: Component) 
     below = asd[0] * 10 ** np.clip(-slope, 0, _STEEPEST)
     origin += f", extrapolated below {freqs_hz[0]:.3g} Hz"
     return NoiseSpectrum(np.r_[freqs_hz[0] / 10, freqs_hz], np.r_[below, asd], origin, component)
+
+
+def after_subtraction(noise: NoiseSpectrum, freqs_hz: Real, left: Real) -> NoiseSpectrum:
+    """Scale a spectrum by the share that MT subtraction ``left`` at some rising frequencies.
+
+    Above them MT fades and the instrument's noise does not, so no further fall is assumed.
+    """
+    share = np.exp(np.interp(np.log(noise.freqs_hz), np.log(freqs_hz), np.log(left)))
+    floor = np.fmin(noise.asd, noise.at(freqs_hz[-1]) * left[-1])
+    asd = np.where(noise.freqs_hz > freqs_hz[-1], floor, share * noise.asd)
+    return replace(noise, asd=asd, origin=f"{noise.origin}, after MT subtraction")
 
 
 def absolute_error(asd: Real, amplitudes: Real, moment_am: float, stack_s: float) -> Real:

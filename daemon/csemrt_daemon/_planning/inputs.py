@@ -17,7 +17,7 @@ from csemrt._planning.noise import NoiseSpectrum, preset_noise
 from csemrt._planning.reach import FARTHEST_M, Acquisition
 from csemrt._transmitter.limits import Limits
 from csemrt.waveforms import SwitchTable, switch_table
-from csemrt_daemon._planning.surveyed import surveyed
+from csemrt_daemon._planning.surveyed import Surveyed, surveyed
 from csemrt_daemon._survey.load import Setup, load_setup
 from csemrt_drivers._files.text import read_text
 
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_VALUES = 500
+_USUAL_LIMITS = Limits(min_time_s=0.04)
 # Wide enough for any survey, and narrow enough to catch a slip of units.
 _BOUNDS = {
     "--bandwidth": (0.5, 30),
@@ -115,7 +116,7 @@ class Setting:
     stack_s: float = 60.0
     measured: NoiseSpectrum | None = None
     table: SwitchTable = field(default_factory=lambda: switch_table("D", 4.0))
-    limits: Limits = field(default_factory=lambda: Limits(min_time_s=0.04))
+    limits: Limits = _USUAL_LIMITS
 
     def acquisition(self, relative_error: float) -> Acquisition:
         return Acquisition(
@@ -154,26 +155,26 @@ def setting(
     survey_file: Path | None,
     station: str | None,
     channel: str | None,
+    cleaned: bool,
 ) -> Setting:
     """An option overrides the survey, and the survey overrides the model file."""
     model = read_model(model_file, water_depth_m)
     found = Setting(model=model, moment_am=model.moment_am)
     if survey_file is not None:
         own_depth = model_file is not None or water_depth_m is not None
-        found = _of_survey(model, own_depth, load_setup(survey_file), station, channel)
-    elif station or channel:
-        raise CsemrtError("--station and --channel need --survey, whose store holds the noise")
+        setup = load_setup(survey_file)
+        found = _of_survey(model, own_depth, setup, surveyed(setup, station, channel, cleaned))
+    elif station or channel or cleaned:
+        raise CsemrtError("--station, --channel and --cleaned need --survey, for its noise")
     if moment_am is not None:
         found = replace(found, moment_am=number(moment_am, "--moment"))
     return found if stack_s is None else replace(found, stack_s=number(stack_s, "--stack"))
 
 
-def _of_survey(
-    model: Model, own_depth: bool, setup: Setup, station: str | None, channel: str | None
-) -> Setting:
-    receiver, noise, current_a = surveyed(setup, station, channel)
-    source = setup.survey.transmitter
-    current_a = current_a or model.transmitter.current_a
+def _of_survey(model: Model, own_depth: bool, setup: Setup, measured: Surveyed) -> Setting:
+    receiver, noise, current_a = measured
+    source, agenda = setup.survey.transmitter, setup.programme.agenda
+    current_a = current_a or source.current_a or model.transmitter.current_a
     model = model.with_antenna(length_m=source.length_m, current_a=current_a)
     if receiver.position and receiver.position.depth_m >= 1 and not own_depth:
         model = model.in_water(receiver.position.depth_m)
@@ -182,7 +183,9 @@ def _of_survey(
         moment_am=model.moment_am,
         stack_s=setup.survey.processing.stack_s,
         measured=noise,
-        table=switch_table(source.waveform or "D", source.period_s),
+        table=next((each.table for each in agenda.schedule if each.table), None)
+        or switch_table("D", source.period_s),
+        limits=agenda.limits or replace(_USUAL_LIMITS, min_switch_time_s=source.switch_time_s),
     )
 
 

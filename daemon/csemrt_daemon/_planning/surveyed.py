@@ -1,14 +1,16 @@
 """What a survey has measured that planning can use: a receiver's noise, and the current."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from csemrt import CsemrtError, Stack
+from csemrt._arrays import Real
 from csemrt._navigation.rotation import LEVEL_DEG
 from csemrt._planning.forward import Component
-from csemrt._planning.noise import NoiseSpectrum, measured_noise
+from csemrt._planning.noise import NoiseSpectrum, after_subtraction, measured_noise
 from csemrt._utc import iso
 from csemrt._wire.stacks import stack_from_message
 from csemrt.waveforms import switch_table
@@ -29,7 +31,7 @@ class Surveyed(NamedTuple):
     current_a: float | None
 
 
-def surveyed(setup: Setup, station: str | None, name: str | None) -> Surveyed:
+def surveyed(setup: Setup, station: str | None, name: str | None, cleaned: bool) -> Surveyed:
     receiver = _receiver(setup, station)
     channel = _channel(receiver, name)
     where = f"{receiver.station} {channel.name}"
@@ -37,14 +39,34 @@ def surveyed(setup: Setup, station: str | None, name: str | None) -> Surveyed:
     with Store.existing(setup.data_dir) as store:
         messages = store.last_stack_messages(receiver.station, _STACKS)
     stacks = [stack_from_message(m) for m in messages if channel.name in m["channels"]]
-    spectra = [noise for stack in stacks if (noise := stack.channels[channel.name].noise)]
+    spectra = [each for stack in stacks if (each := stack.channels[channel.name].noise)]
     if not spectra:
         raise CsemrtError(
             f"the store holds no noise spectrum of {where}: that takes a stack of at least three "
             "periods (after an import, run csemrt process)"
         )
     origin = f"measured on {where} in {len(spectra)} stacks up to {iso(stacks[-1].end_ns)}"
-    return Surveyed(receiver, measured_noise(spectra, origin, component), _peak_current(stacks))
+    noise = measured_noise(spectra, origin, component)
+    if cleaned:
+        noise = after_subtraction(noise, *_left_by_subtraction(stacks, channel.name, where))
+    return Surveyed(receiver, noise, _peak_current(stacks))
+
+
+def _left_by_subtraction(stacks: Sequence[Stack], name: str, where: str) -> tuple[Real, Real]:
+    """The harmonics, and the median of the cleaned error ÷ the raw one at each."""
+    ratios = defaultdict(list)
+    for stack in stacks:
+        raw = stack.channels[name]
+        if raw.cleaned:
+            for freq_hz, before, after in zip(
+                stack.freqs_hz, raw.var, raw.cleaned.var, strict=True
+            ):
+                if before > 0 and after > 0:
+                    ratios[freq_hz].append(np.sqrt(after / before))
+    if not ratios:
+        raise CsemrtError(f"no recent stack of {where} is cleaned: leave out --cleaned")
+    freqs_hz = sorted(ratios)
+    return np.array(freqs_hz), np.array([np.median(ratios[freq_hz]) for freq_hz in freqs_hz])
 
 
 def _receiver(setup: Setup, station: str | None) -> Receiver:

@@ -43,7 +43,9 @@ def answer(
         ],
     )
     best = ranked[0].table
-    print(f"The best, {best.period_s:g} s at {best.clock_hz:g} Hz, for csemrt tx:\n{best}")
+    options = f"--period {best.period_s:g} --harmonics {_listed(ranked[0]).replace(' ', '')}"
+    print(f"The best is below, in ticks of {best.clock_hz:g} Hz. To send it:")
+    print(f"csemrt tx set {options} --waveform '{best}'\n\n{best}")
 
 
 def _listed(candidate: Candidate) -> str:

@@ -137,7 +137,8 @@ class Survey(Table):
             self.navigation.check([self.transmitter.station, *stations], self.survey.crs)
         Lines(table.line for table in self.lines)
         if self.time_domain:
-            self.time_domain.check(self.transmitter.period_s, self.processing.method)
+            source = self.transmitter
+            self.time_domain.check(source, source.period_s, self.processing.method)
         if not 1 <= self.processing.stack_s / self.transmitter.period_s <= MOST_PERIODS_PER_STACK:
             raise ValueError(
                 f"processing.stack_s must be 1 to {MOST_PERIODS_PER_STACK} times "

@@ -1,17 +1,24 @@
 """Planning with the noise that a receiver in the store has measured."""
 
 import json
+import shlex
+import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from csemrt import CsemrtError
+from csemrt import Cleaned, CsemrtError
+from csemrt._wire.stacks import stack_to_message
 from csemrt.waveforms import switch_table
 from csemrt_daemon._refresh import reprocess
+from csemrt_daemon._store.reader import Store
+from csemrt_daemon._store.results import StackRow
 from csemrt_daemon._survey.load import load_setup
 from tests.daemon.planning.test_plan import plan
+from tests.rig.command import csemrt
 from tests.rig.daemon import receiver, write_survey
-from tests.rig.stored import store_blocks
+from tests.rig.stored import store_blocks, store_results
 from tests.rig.synthetic import AMPERES, LENGTH_M, coloured_noise, cut, signal, times, whole_space
 
 RATE_HZ = 50.0
@@ -27,7 +34,7 @@ def survey(tmp_path_factory):
     position = {"east_m": 0.0, "north_m": 0.0, "depth_m": 800.0}
     path = write_survey(
         tmp_path_factory.mktemp("survey"),
-        transmitter={"waveform": "D"},
+        transmitter={"waveform": "D", "limits": {"clock_hz": 200.0, "min_time_s": 0.2}},
         receivers=[receiver("R1", channels, position=position), receiver("R2")],
     )
     t, rng = times(RATE_HZ, -8, 2408), np.random.default_rng(0)
@@ -65,10 +72,26 @@ def test_a_magnetic_channel(survey):
     assert ranges(survey, "--channel", "By")["noise_asd"] == pytest.approx(1e-12, rel=0.1, abs=0)
 
 
-def test_waveforms_are_ranked_in_it(survey):
-    text = plan("waveform", "--survey", survey, "--station", "R1", "--period", 4)
+def test_the_best_waveform_is_within_the_limits_and_tx_takes_it(survey):
+    text = plan("waveform", "--survey", survey, "--station", "R1", "--period", 8)
     assert "measured on R1 Ex" in text
-    assert switch_table(text.splitlines()[-1]).period_s == 4
+    best = switch_table(text.splitlines()[-1], clock_hz=200)
+    assert (best.period_s, best.shortest_s >= 0.2) == (8, True)
+    options = shlex.split(text.splitlines()[-3])[3:]
+    assert f"200 Hz: {best}" in csemrt("tx", "plan", survey, *options).stdout
+
+
+def test_mt_subtraction_lowers_the_noise(survey, tmp_path):
+    def cleaned(stack):
+        raw = stack.channels["Ex"]
+        after = Cleaned(tf=raw.tf, var=raw.var / 100, references=("R2",))
+        return replace(stack, channels={"Ex": replace(raw, cleaned=after)})
+
+    with Store(survey.parent / "data") as store:
+        rows = [StackRow(stack_to_message(cleaned(stack))) for stack in store.stacks()]
+    store_results(tmp_path / "data", rows)
+    found = ranges(shutil.copy(survey, tmp_path), "--cleaned", "--harmonics", "1,5,13,27")
+    assert found["noise_asd"] == pytest.approx(asd([0.25, 1.25, 3.25, 3.25]) / 10, rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -76,6 +99,7 @@ def test_waveforms_are_ranked_in_it(survey):
     [
         ("", "one of R1, R2"),
         ("--station R9", "no receiver 'R9'"),
+        ("--station R1 --cleaned", "no recent stack of R1 Ex is cleaned"),
         ("--station R2", "no noise spectrum of R2 Ex"),
         ("--station R1 --channel Ey", "choose from By, Ex, Bz"),
         ("--station R1 --channel Bz", "choose a level channel"),

@@ -86,6 +86,10 @@ def test_late_samples_and_late_fixes_revise_the_response(tmp_path):
     [
         ({"time_domain": {}, "processing": {"method": "myer-mean"}}, 'method = "robust"'),
         ({"time_domain": {"bandwidth_hz": 1.0}}, "must be 4 to 512"),
+        (
+            {"time_domain": {}, "transmitter": {"waveform": "D", "current": "readings"}},
+            "needs the measured waveform",
+        ),
         ({"time_domain": {"bandwith_hz": 1.0}}, "bandwidth_hz"),
     ],
 )

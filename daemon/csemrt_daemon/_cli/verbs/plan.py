@@ -38,6 +38,7 @@ Station = Annotated[str | None, Option(metavar="NAME", help="The receiver that m
 Channel = Annotated[
     str | None, Option(metavar="NAME", help="Its channel. [default: the first electric one]")
 ]
+Cleaned = Annotated[bool, Option("--cleaned", help="Its noise after MT subtraction.")]
 
 
 def _range(
@@ -62,6 +63,7 @@ def _range(
     survey: Survey = None,
     station: Station = None,
     channel: Channel = None,
+    cleaned: Cleaned = False,
     plot: Plot = None,
     as_json: AsJson = False,
 ) -> None:
@@ -69,7 +71,7 @@ def _range(
     from csemrt_daemon._planning import inputs, reach_answer
 
     canvas = inputs.Canvas.at(plot)
-    setting = inputs.setting(model, water_depth, moment, stack, survey, station, channel)
+    setting = inputs.setting(model, water_depth, moment, stack, survey, station, channel, cleaned)
     table = setting.waveform(waveform, period)
     reach_answer.answer(setting, table, harmonics, relative_error, snr, reach, canvas, as_json)
 
@@ -149,6 +151,7 @@ def _resolution(
     survey: Survey = None,
     station: Station = None,
     channel: Channel = None,
+    cleaned: Cleaned = False,
     plot: Plot = None,
     as_json: AsJson = False,
 ) -> None:
@@ -156,7 +159,7 @@ def _resolution(
     from csemrt_daemon._planning import inputs, resolution_answer
 
     canvas = inputs.Canvas.at(plot)
-    setting = inputs.setting(model, None, moment, None, survey, station, channel)
+    setting = inputs.setting(model, None, moment, None, survey, station, channel, cleaned)
     depths_m = water_depth or [str(setting.model.sea.depth_m)]
     study = resolution_answer.Study(
         depths_m=inputs.numbers(depths_m, "--water-depth"),
@@ -196,6 +199,7 @@ def _waveform(
     survey: Survey = None,
     station: Station = None,
     channel: Channel = None,
+    cleaned: Cleaned = False,
     plot: Plot = None,
     as_json: AsJson = False,
 ) -> None:
@@ -203,7 +207,7 @@ def _waveform(
     from csemrt_daemon._planning import inputs, waveform_answer
 
     canvas = inputs.Canvas.at(plot)
-    setting = inputs.setting(model, water_depth, moment, stack, survey, station, channel)
+    setting = inputs.setting(model, water_depth, moment, stack, survey, station, channel, cleaned)
     waveform_answer.answer(
         setting.model,
         inputs.offsets(offsets, setting.model),
