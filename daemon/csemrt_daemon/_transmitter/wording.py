@@ -15,7 +15,8 @@ def headline(state: _Map) -> str:
         link = f"link {state['link']}" if state["link"] else "no daemon"
         who = f"Driver {state['driver']}, {link}, {'ARMED' if state['armed'] else 'disarmed'}"
     line = f"{who}. It is {iso(state['t_ns'] // NS * NS)}."
-    if measured := state["measured"]:
+    measured, since_ns = state["measured"], (state["running"] or {}).get("from_ns")
+    if measured and measured["t_ns"] > (since_ns or 0):  # or it is of what ran before
         line += f"\nCurrent at {iso(measured['t_ns'] // NS * NS)}: {measured['current_a']:.4g} A"
         if measured["match"] is not None:
             line += f", {measured['match']:.0%} like the table"

@@ -137,7 +137,8 @@ def log(
     if as_json:
         print_json(entries)
     else:
-        print_table(["Time (UTC)", "User", "Event", "Details"], map(log_row, entries))
+        for when, user, event, details in map(log_row, entries):
+            print(f"{when}  {user:10}  {event:14}  {details}".rstrip())
 
 
 def emulate(
