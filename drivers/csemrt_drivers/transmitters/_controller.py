@@ -5,6 +5,7 @@ has to speak them.
 """
 
 import secrets
+import ssl
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
 from typing import Any, Protocol
@@ -13,6 +14,7 @@ from urllib.parse import urlsplit
 import msgspec
 
 from csemrt import CsemrtError
+from csemrt._wire.addresses import Broker, is_mqtt
 from csemrt.waveforms import SwitchTable
 from csemrt.waveforms._builtin import recognised
 from csemrt_drivers.transmitters._protocol import Change, LinkError, RefusedError, Report
@@ -74,8 +76,8 @@ class ControllerDriver:
         parts = urlsplit(str(url))
         topics = f"csem/txcommand/{station}/v1", f"csem/txreply/{station}/v1"
         self._carrier: _Carrier
-        if parts.scheme in ("mqtt", "mqtts") and parts.hostname:
-            self._carrier = _Mqtt(url, *topics)
+        if is_mqtt(str(url)):
+            self._carrier = _Mqtt(Broker.at(url), *topics)
         elif (parts.scheme == "tcp" and parts.port) or parts.scheme == "ipc":
             self._carrier = _Zmq(url, topics[0])
         else:
@@ -157,8 +159,8 @@ class _Zmq:
 class _Mqtt:
     """QoS 0, not retained, in a clean session: a broker must never deliver a command later."""
 
-    def __init__(self, url: str, command_topic: str, reply_topic: str) -> None:
-        self._url, self._command_topic, self._reply_topic = url, command_topic, reply_topic
+    def __init__(self, broker: Broker, command_topic: str, reply_topic: str) -> None:
+        self._broker, self._command_topic, self._reply_topic = broker, command_topic, reply_topic
         self._exits = AsyncExitStack()
         self._client: Any = None
 
@@ -168,8 +170,8 @@ class _Mqtt:
         try:
             if self._client is None:
                 await self.close()
-                parts = urlsplit(self._url)
-                client = aiomqtt.Client(parts.hostname or "", parts.port or 1883)
+                tls = ssl.create_default_context() if self._broker.tls else None
+                client = aiomqtt.Client(self._broker.host, self._broker.port, tls_context=tls)
                 await self._exits.enter_async_context(client)
                 await client.subscribe(self._reply_topic)
                 self._client = client

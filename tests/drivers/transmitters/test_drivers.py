@@ -19,7 +19,7 @@ from csemrt_drivers.transmitters import (
 from csemrt_drivers.transmitters._emulator import Emulator, serve_pty, serve_tcp
 from csemrt_drivers.transmitters._frames import frame, unframe
 from csemrt_drivers.transmitters._sequencer import Sequencer
-from tests.rig.controller import zmq_controller
+from tests.rig.controller import mqtt_controller, zmq_controller
 
 LATER_NS = 4_000_000_000 * 10**9
 serve_loopback = partial(serve_tcp, host="127.0.0.1", port=0)
@@ -41,6 +41,32 @@ async def test_the_line_driver_conforms(serve):
 async def test_the_controller_driver_conforms_over_zeromq():
     async with zmq_controller(hurried()) as url:
         await check_conformance(make_driver("controller", {"url": url}), ahead_s=10)
+
+
+async def test_the_controller_driver_conforms_over_mqtt(broker):
+    async with mqtt_controller(hurried(), broker.port) as url:
+        await check_conformance(make_driver("controller", {"url": url}), ahead_s=10)
+
+
+async def test_the_controller_driver_outlasts_a_restart_of_the_broker(broker):
+    sequencer, driver = Sequencer(), make_driver("controller", {"url": broker.url})
+    change = Change(LATER_NS, switch_table("D", 4))
+    async with mqtt_controller(sequencer, broker.port):
+        await driver.upload([change])
+    broker.stop()
+    with pytest.raises(LinkError, match="the controller at"):
+        await driver.off()
+    broker.start()
+    async with mqtt_controller(sequencer, broker.port):
+        assert (await driver.read()).pending == (change,)
+    await driver.close()
+
+
+async def test_a_command_for_mqtts_never_travels_in_the_clear(broker):
+    async with mqtt_controller(Sequencer(), broker.port) as url:
+        driver = make_driver("controller", {"url": url.replace("mqtt", "mqtts"), "retries": 0})
+        with pytest.raises(LinkError):
+            await driver.off()
 
 
 @pytest.mark.parametrize(
@@ -154,6 +180,7 @@ def test_another_package_can_add_a_driver(tmp_path, monkeypatch):
         ("line", {"url": "tcp://127.0.0.1"}, "tcp://HOST:PORT"),
         ("line", {"url": "/dev/null", "timeout_s": "1"}, "timeout_s must be"),
         ("controller", {"url": "127.0.0.1:5"}, "url must be"),
+        ("controller", {"url": "mqtt://ann:word@127.0.0.1"}, "user name or password"),
     ],
 )
 def test_bad_options_are_named(name, options, cause):
