@@ -10,6 +10,7 @@ import typer
 
 from csemrt import CsemrtError, __version__
 from csemrt_daemon._cli import verbs
+from csemrt_daemon._cli.verbs.tx import off_at_once
 
 
 def _print_version(wanted: bool) -> None:
@@ -46,7 +47,8 @@ def main() -> None:
     # Our matrices are small: BLAS threads would only spin on the cores that the store needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
-        build_app()(prog_name="csemrt")
+        if not off_at_once(sys.argv[1:]):
+            build_app()(prog_name="csemrt")
     except CsemrtError as error:
         sys.exit(f"csemrt: {error}")
     except OSError as error:

@@ -1,5 +1,6 @@
 """What the transmitter is wanted to do: the survey file's schedule, and the operator's orders."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -49,6 +50,10 @@ class Agenda:
             gap_s=self.gap_s if gap_s is None else gap_s,
         )
         if self.limits:
+            # The survey's own waveform has its period beside it.
+            implied = period_s is None and from_ns != BEFORE_ALL
+            if implied and self.limits.clock_hz and ":" in waveform:
+                _refuse_stretching(waveform, self.limits.clock_hz, self.period_s)
             table = self.limits.admit(table)
         for harmonic in harmonics or ():
             if not table.spectrum(harmonic):
@@ -87,6 +92,16 @@ class Agenda:
             if setting.from_ns < driven_ns or any(a <= setting.from_ns < b for a, b in later)
         ]
         return sorted(declared + journal.history, key=lambda setting: setting.from_ns)
+
+
+def _refuse_stretching(notation: str, clock_hz: float, usual_s: float) -> None:
+    """A table designed for 8 s, pasted without its period, would run at 4 s unnoticed."""
+    own_s = switch_table(notation, clock_hz=clock_hz).period_s
+    if not math.isclose(own_s, usual_s, rel_tol=1e-9):
+        raise CsemrtError(
+            f"the table lasts {own_s:g} s at clock_hz = {clock_hz:g}, but the survey's period is "
+            f"{usual_s:g} s: give the period that you mean"
+        )
 
 
 def span(setting: Setting, until_ns: int, wanted: list[Setting]) -> list[Setting]:

@@ -53,6 +53,7 @@ class Conductor:
         self._sent: Sequence[Setting] = ()
         self._withdraw = self._sending_off = False
         self._refusals = 0
+        self._off_failed = False
         self._lead_ns = round(pace.lead_s * NS)
         self._wake = asyncio.Event()
         self._step: asyncio.Task[None] | None = None
@@ -150,8 +151,14 @@ class Conductor:
             report = await self._read()
             if report.running.table or report.pending:
                 raise RefusedError("it answered off, but reports that it is not off")
+        except CsemrtError as error:
+            if not self._off_failed:  # once, however long it goes on failing
+                self._off_failed = True
+                self._journal.add("failed", command="off", error=str(error))
+            raise
         finally:
             self._sending_off = False
+        self._off_failed = False
         self.faults.clear()
         self._journal.add("sent", command="off")
 

@@ -16,6 +16,7 @@ from csemrt_daemon._transmitter.conductor import Conductor
 from csemrt_daemon._transmitter.journal import Entry, Journal, to_map
 
 _PATIENCE_S = 20.0  # for the transmitter's answer, before the operator is given one
+_OFF = Setting(0, None)
 _Time = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 _Seconds = Annotated[float, msgspec.Meta(ge=0, le=1e8)]
 _Harmonics = Annotated[
@@ -99,6 +100,7 @@ class Desk:
         self._journal.add("command", **keys, **effects)
         if self._conductor:
             await self._carry_out(request.command, self._conductor)
+            self._require_withdrawn(request.command, self._conductor)
         return self.state()
 
     def _check(self, request: Request) -> Entry:
@@ -148,6 +150,23 @@ class Desk:
             times = ", ".join(iso(t_ns // NS * NS) for t_ns in coming) or "none"
             raise CsemrtError(f"no such order is waiting (waiting: {times})")
         return chosen
+
+    def _require_withdrawn(self, command: str, conductor: Conductor) -> None:
+        """Nobody may walk away believing that a table will not start, when it will."""
+        held = conductor.pending
+        if command == "cancel":
+            wanted = self.agenda.wanted(self._journal)
+            held = [s for s in held if not s.same_as(in_force(wanted, s.from_ns) or _OFF)]
+        elif command != "disarm":
+            return
+        if coming := [setting for setting in held if setting.table]:
+            why = "; ".join(conductor.faults.values()) or (
+                "it is too near to withdraw" if conductor.armed else "csemrt tx disarm withdraws it"
+            )
+            raise CsemrtError(
+                f"{command} is recorded, but the transmitter still holds a table that starts at "
+                f"{iso(coming[0].from_ns)}: {why}"
+            )
 
     async def _carry_out(self, command: str, conductor: Conductor) -> None:
         if command == "off":

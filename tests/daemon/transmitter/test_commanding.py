@@ -1,6 +1,7 @@
 """An operator at ``csemrt tx``, with the real daemon and the simulator or the emulator."""
 
 import json
+import os
 import socket
 import stat
 import subprocess
@@ -103,7 +104,8 @@ def test_a_watch_on_a_serial_port_through_a_restart_and_a_lost_link(tmp_path):
 
             # Not even a spoilt survey file stands in the way of off.
             daemon.survey.write_text('[survey]\ndata_dir = "data"\n[oops\n')
-            assert tx(daemon, "off")["running"]["waveform"] == "off"
+            said = csemrt("tx", "off", env=os.environ | {"CSEMRT_SURVEY": str(daemon.survey)})
+            assert ["off", "running"] in [line.split()[1:] for line in said.stdout.splitlines()]
             port.unlink()
             emulator.terminate()
             alarmed(daemon, "tx_link_lost")
@@ -132,3 +134,10 @@ def test_bad_requests_get_a_reason_and_harm_nothing(tmp_path):
                 link.sendall(request)
                 assert reason in json.loads(link.makefile().readline())["error"]
         assert tx(daemon, "status")["planned"] == []
+
+
+def test_off_waits_for_no_large_library(tmp_path):
+    env = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    lines = csemrt("tx", "off", tmp_path, status=1, env=env).stderr.splitlines()
+    imported = {line.rpartition("|")[2].strip() for line in lines}
+    assert imported & {"socket", "numpy", "pydantic"} == {"socket"}

@@ -149,6 +149,8 @@ async def test_an_unconfirmed_off_says_so_and_is_sent_even_after_a_restart():
         bench.line = lambda words: "lose"
         with pytest.raises(CsemrtError, match="NOT CONFIRMED"):
             await bench.tx("off")
+        await bench.at(21)
+    assert [e["command"] for e in bench.entries if e["event"] == "failed"] == ["off"]
     bench.line, bench.seconds = lambda words: "answer", 33
     async with bench.daemon():
         assert bench.holds() == [(33, None)]
@@ -228,6 +230,30 @@ async def test_disarming_and_cancelling_withdraw_what_was_uploaded(bench):
     await bench.tx("disarm")
     assert bench.holds() == [(12, "D"), (40, None)]
     assert bench.conductor.faults == {}
+
+
+@pytest.mark.parametrize("command", ["disarm", "cancel"])
+async def test_a_withdrawal_that_the_transmitter_did_not_hear_says_so(bench, command):
+    await bench.start()
+    await bench.tx("set", waveform="square", in_s=40)
+    bench.line = lambda words: "lose"
+    with pytest.raises(CsemrtError, match=r"still holds a table .* no link"):
+        await bench.tx(command)
+    bench.line = lambda words: "answer"
+    await bench.at(21)
+    assert bench.holds() == [(12, "D")]
+
+
+async def test_cancelling_after_a_restart_says_how_to_withdraw_the_upload():
+    bench = Bench()
+    async with bench.daemon():
+        await bench.start()
+        await bench.tx("set", waveform="square", in_s=40)
+    async with bench.daemon():
+        with pytest.raises(CsemrtError, match="disarm withdraws it"):
+            await bench.tx("cancel")
+        await bench.tx("disarm")
+        assert bench.holds() == [(12, "D")]
 
 
 async def test_refusals_raise_an_alarm_and_then_disarm(bench):

@@ -44,6 +44,7 @@ LINE = {"name": "line", "url": "/dev/null"}
         ({"schedule": [entry(0, "D"), entry(0, "off")]}, "two entries start at"),
         ({"schedule": [entry(0, "D", period_s=100.0)]}, r"schedule\[1\]: a period of 100 s"),
         ({"schedule": [entry(0, "D", harmonics=[2])]}, "no harmonic 2"),
+        ({"schedule": [entry(0, "H:1600 L:1600")], "limits": {"clock_hz": 400.0}}, "lasts 8 s"),
         ({"schedule": [entry(0, "off", 60)]}, "no waveform to return to"),
         ({"schedule": [entry(0, "D", 60), entry(30, "cox")]}, "within the span"),
         ({"waveform": "D", "schedule": [entry(0, "off", 60), entry(30, "cox", 90)]}, "span"),
@@ -66,6 +67,13 @@ def test_only_a_new_table_starts_a_regime(tmp_path):
         (BEFORE_ALL, change_ns, "D"),
         (change_ns, AFTER_ALL, "H:400 L:400 O:800"),
     ]
+
+
+def test_a_table_is_stretched_to_a_period_that_is_given(tmp_path):
+    schedule = [entry(0, "H:1 O:2 L:1", period_s=2.0), entry(60, "H:400 O:800 L:400")]
+    setup = load(tmp_path, waveform="H:1 L:1", schedule=schedule, limits={"clock_hz": 400.0})
+    tables = [str(setting.table) for setting in setup.programme.agenda.schedule]
+    assert tables == ["H:800 L:800", "H:200 O:400 L:200", "H:400 O:800 L:400"]
 
 
 def test_spans_may_follow_each_other_without_a_break(tmp_path):

@@ -1,6 +1,7 @@
 """``csemrt tx``: command the transmitter, through the running daemon."""
 
 import math
+import os
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,11 +12,12 @@ from csemrt_daemon._cli.options import time_ns, warn
 from csemrt_daemon._cli.output import AsJson, print_json, print_table
 
 _HERE = Path("survey.toml")
+_SURVEY_VARIABLE = "CSEMRT_SURVEY"
 
 Survey = Annotated[
     Path,
     typer.Argument(
-        metavar="[SURVEY.toml]", envvar="CSEMRT_SURVEY", help="The survey file, or its data_dir."
+        metavar="[SURVEY.toml]", envvar=_SURVEY_VARIABLE, help="The survey file, or its data_dir."
     ),
 ]
 _WAVEFORM = typer.Option(metavar="NAME|TABLE|off", help="Such as D, or 'H:800 L:800'.")
@@ -119,6 +121,14 @@ def off(survey: Survey = _HERE, as_json: AsJson = False) -> None:
         hint = "" if "own stop" in str(error) else ". Use the transmitter's own stop"
         raise CsemrtError(f"{error}{hint}") from None
     _print(state, as_json)
+
+
+def off_at_once(args: list[str]) -> bool:
+    """Obey a plain ``tx off [SURVEY]`` before the command line is built, which takes a while."""
+    if args[:2] != ["tx", "off"] or len(args) > 3 or args[-1].startswith("-"):
+        return False
+    off(Path(args[2] if args[2:] else os.environ.get(_SURVEY_VARIABLE) or _HERE))
+    return True
 
 
 def log(
