@@ -16,6 +16,7 @@ from csemrt._engine.settings import Settings, Station
 from csemrt._records import ChannelStack, Cleaned, Noise, Source, Stack
 from csemrt._signal.current import Current, judge_current
 from csemrt._signal.estimate import Estimate
+from csemrt._signal.hum import on_a_harmonic
 from csemrt._signal.kernels import resolved
 from csemrt._signal.myer import myer_stack
 from csemrt._signal.noise import noise_density
@@ -147,7 +148,9 @@ class Stacker:
         tf, var, dof = estimate.tf * scale, estimate.var * np.abs(scale) ** 2, estimate.dof * known
         cleaned = self.clean(batch, estimate, scale) if self.clean else [None] * len(tf)
         astride = self._astride(batch)
-        flags = verdicts.flags(windows, current, estimate, beyond[:, :wanted], astride)
+        rates_hz = windows.samples_per_period.max(axis=1) / self._grid.regime.period_s
+        hum = on_a_harmonic(tf, var, dof, self._freqs_hz, rates_hz)
+        flags = verdicts.flags(windows, current, estimate, beyond[:, :wanted], astride, hum)
         rejected = verdicts.rejections(windows, current, estimate, astride)
         outliers = verdicts.indices(estimate.outliers)
         asd = self._noise(batch, windows, estimate, beyond) if with_noise else None

@@ -11,7 +11,12 @@ from csemrt._signal.windows import State, Windows
 
 
 def flags(
-    windows: Windows, current: Current, estimate: Estimate, beyond_nyquist: Mask, astride: Mask
+    windows: Windows,
+    current: Current,
+    estimate: Estimate,
+    beyond_nyquist: Mask,
+    astride: Mask,
+    hum: Mask,
 ) -> list[tuple[str, ...]]:
     """Each row's flags. Windows ``astride`` a change of waveform are absent, and no fault."""
     state, count = windows.state, windows.state.shape[1]
@@ -32,6 +37,7 @@ def flags(
         "weak_harmonic": anywhere(current.weak),
         "above_nyquist": anywhere(beyond_nyquist),
         "burst": (estimate.transient | estimate.erratic).sum(axis=1) > 0.42 * count,
+        "hum": hum,
         "level_shift": estimate.level_shift,
         "poor_fit": estimate.poor_fit,
         "few_windows": (used.sum(axis=1) < count / 2) | (used.sum(axis=1) < 2),

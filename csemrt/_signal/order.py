@@ -13,10 +13,12 @@ def quantile(values: Real, usable: Mask, q: float = 0.5) -> Real:
     count = np.count_nonzero(usable, axis=-1, keepdims=True)
     if values.shape[-1] == 0:
         return np.zeros((*values.shape[:-1], 1))
-    ranked = np.sort(np.where(usable, values, np.inf), axis=-1)
-    place = np.broadcast_to(q * np.maximum(count - 1, 0), (*ranked.shape[:-1], 1))
-    below = np.take_along_axis(ranked, np.floor(place).astype(int), axis=-1)
-    above = np.take_along_axis(ranked, np.ceil(place).astype(int), axis=-1)
+    ranked = np.ascontiguousarray(np.where(usable, values, np.inf))
+    ranked.sort(axis=-1)
+    place = q * np.maximum(count - 1, 0)
+    starts = np.arange(0, ranked.size, ranked.shape[-1]).reshape(*ranked.shape[:-1], 1)
+    below = ranked.take(starts + np.floor(place).astype(int))
+    above = ranked.take(starts + np.ceil(place).astype(int))
     return np.where(count > 0, (below + above) / 2, 0.0)
 
 

@@ -17,6 +17,7 @@ CONTEXT_WINDOWS = 16  # a stack with fewer borrows earlier windows to learn what
 _FEWEST_WINDOWS = 5
 # The usual level is the lower quartile, so that a burst over half of a stack still stands out.
 _USUAL = 0.25
+_MOSTLY_HIT = 300.0  # times the least: the quartile itself has been hit
 _WHITE_GAIN = np.array([[2.0], [12.0]])  # [band, 1]: the mismatch of white noise of variance one
 # Judgements. With them, Gaussian noise of any colour has fewer than one period in 10,000 named.
 _RED_LIMIT = 40.0  # times the usual
@@ -74,8 +75,10 @@ def find_transients(windows: Windows, usable: Mask, ripple: Real | None = None) 
 
 
 def _usual(energy: Real, use: Mask) -> Real:
-    """[row, 1, band, 1]. The cells share it, which steadies it."""
-    return np.asarray(quantile(energy, use, _USUAL).mean(axis=1, keepdims=True))
+    """Reduce [row, cell, ..., window] to one cell and one window. Sharing it steadies it."""
+    usual = quantile(energy, use, _USUAL).mean(axis=1, keepdims=True)
+    least = np.where(use, energy, np.inf).min(axis=(1, -1), keepdims=True)
+    return np.asarray(np.minimum(usual, _MOSTLY_HIT * least))
 
 
 def _limit(samples: Real) -> Real:
@@ -93,7 +96,7 @@ def _growth(sketch: Real, judged: Mask, floor: Real) -> Real:
     apart = np.where(judged[:, 1:] & judged[:, :-1], _power(np.diff(sketch)), np.inf)
     apart = _padded(apart, np.inf)
     alike = np.maximum(apart[:, 1:], apart[:, :-1]) < _ALIKE * energy
-    growth = energy * alike / (3 * quantile(energy, judged, _USUAL) + floor)
+    growth = energy * alike / (3 * _usual(energy[:, None], judged[:, None])[:, 0] + floor)
     # Taking in the neighbours bridges the moment at which a passing signal stands still.
     for _ in range(2):
         beside = _padded(growth, 0)
@@ -139,4 +142,7 @@ def _locate(excess: Real, energy: Real, judged: Mask) -> Mask:
     pair &= strides
     opens, closes = pair[..., 1:-3] & ~hit[..., :-5], pair[..., 3:-1] & ~hit[..., 5:]
     strides[..., 2:-2] &= ~(opens & closes)
+    # Nothing follows the last window: what its first stride cannot explain is in its second.
+    unexplained = ~pair[..., -2] & ((energy[..., -1] > energy[..., -2]) | ~hit[..., -4])
+    strides[..., -1] |= strides[..., -2] & unexplained
     return strides

@@ -51,19 +51,24 @@ def shift_variance(
     then agrees with its neighbours, and yet no trend passes near them all. Nothing tells which
     level is right, so their whole spread is the error.
     """
-    basis, wanted = fit.basis, tf.shape[1]
-    bends = in_a_row(basis.weights > 0)[:, None]
-    noise = quantile(power(np.diff(data, 2)) * basis.weights[:, None, 1:-1], bends)[..., 0]
-    noise *= divisor / _BEND_GAIN
-    noise = (np.maximum(noise, noise[:, _next_up(columns)]) / divisor)[:, :wanted]
-    spare = np.maximum(basis.count[:, None] - fit.order[:, :wanted] - 1, 1)
-    total = np.maximum(basis.weights.sum(axis=1, keepdims=True), TINY)
-    shifted = fit.squares[:, :wanted] > np.maximum(
-        _SHIFTED * noise * spare, _LEAST_SHIFT**2 * power(tf) * total
-    )
-    shifted &= bends.sum(axis=-1) >= 3
-    fitted = (power(fit.terms[:, :wanted]) * up_to(fit.order[:, :wanted]))[..., 1:].sum(axis=-1)
-    return np.where(shifted, (fit.squares[:, :wanted] + fitted) / total, 0)
+    wanted, variance = tf.shape[1], np.zeros(tf.shape)
+    used, squares, order = fit.basis.weights > 0, fit.squares[:, :wanted], fit.order[:, :wanted]
+    total = np.maximum(fit.basis.weights.sum(axis=1, keepdims=True), TINY)
+    # Most rows need no closer look: their residuals change freely from one window to the next.
+    paired = np.minimum(fit.basis.weights[:, 1:], fit.basis.weights[:, :-1])[:, None]
+    steps = np.vecdot(power(np.diff(fit.residuals[:, :wanted])), paired)
+    suspect = (order > 1) | (steps * total < squares * paired.sum(axis=-1))
+    suspect &= squares > _LEAST_SHIFT**2 * power(tf) * total
+    rows = np.flatnonzero(suspect.any(axis=1) & (in_a_row(used).sum(axis=1) >= 3))
+
+    bends = power(np.diff(data[rows], 2)) * fit.basis.weights[rows, None, 1:-1]
+    noise = quantile(bends, in_a_row(used[rows, None]))[..., 0] * divisor[rows] / _BEND_GAIN
+    noise = (np.maximum(noise, noise[:, _next_up(columns)]) / divisor[rows])[:, :wanted]
+    spare = np.maximum(used[rows].sum(axis=1, keepdims=True) - order[rows] - 1, 1)
+    shifted = suspect[rows] & (squares[rows] > _SHIFTED * noise * spare)
+    fitted = (power(fit.terms[rows, :wanted]) * up_to(order[rows]))[..., 1:].sum(axis=-1)
+    variance[rows] = shifted * (squares[rows] + fitted) / total[rows]
+    return variance
 
 
 @lru_cache(maxsize=32)

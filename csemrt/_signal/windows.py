@@ -8,6 +8,7 @@ import numpy as np
 
 from csemrt._arrays import Complex, Index, Mask, Real
 from csemrt._signal.mismatch import BANDS, SKETCH
+from csemrt._signal.trend import join
 
 # Harmonics at which the noise is sampled: but for the first they are even, where most waveforms
 # send nothing. The low ones tell the noise's colour and help to judge each window. None is an alias
@@ -93,17 +94,17 @@ class Windows:
 
     def coefficients(self, count: int | None = None) -> Complex:
         """[row, column, window], for the first ``count`` of the layout's columns."""
-        return self._part("re")[:, :count] + 1j * self._part("im")[:, :count]
+        return join(self._part("re")[:, :count], self._part("im")[:, :count])
 
     @property
     def spectrum(self) -> Complex:
         """[row, harmonic, window]: the layout's ``dense`` harmonics, from the first."""
-        return self._part("dense_re") + 1j * self._part("dense_im")
+        return join(self._part("dense_re"), self._part("dense_im"))
 
     @property
     def ramps(self) -> Complex:
         """[row, harmonic, window]: see `kernels.tapered`."""
-        return self._part("ramp_re") + 1j * self._part("ramp_im")
+        return join(self._part("ramp_re"), self._part("ramp_im"))
 
     @property
     def sketch(self) -> Real:

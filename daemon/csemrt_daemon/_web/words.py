@@ -20,6 +20,8 @@ _FLAGS = {
     "flat": "the channel is flat",
     "gap": "samples are missing",
     "heading_from_course": "heading taken from the track",
+    "hum": "mains hum falls on a harmonic",
+    "level_shift": "the signal jumped to another level",
     "nav_extrapolated": "position by dead reckoning",
     "nav_stale": "navigation is stale",
     "no_current": "the current was not recorded",
