@@ -42,6 +42,16 @@ class Outcome:
     sigma: np.ndarray
     truth: np.ndarray
 
+    @classmethod
+    def of(cls, outcomes):
+        """Join several into one."""
+        arrays = zip(*((each.tf, each.sigma, each.truth) for each in outcomes), strict=True)
+        return cls([c for each in outcomes for c in each.channels], *map(np.concatenate, arrays))
+
+    def errors_by_channel(self, channels):
+        """The RMS error [channel, harmonic]."""
+        return rms((self.tf - self.truth).reshape(channels, -1, self.tf.shape[1]), axis=1)
+
     @property
     def parts(self):
         """The errors of the real parts, then of the imaginary parts."""
