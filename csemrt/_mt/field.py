@@ -17,7 +17,7 @@ from csemrt._signal.trend import power
 from csemrt._signal.windows import Layout
 
 MOST_MODES = 8
-_SLOPED_MODES = 2
+_POLARISATIONS = 2
 _RIDGE = 1e-10  # of a channel's power: keeps parallel, noiseless channels solvable
 # Judgements, as multiples of the usual power, averaged over the columns. Gaussian noise stays
 # under 6.
@@ -63,6 +63,7 @@ class Field:
         self._coherence = matrix * self._scale * self._scale.swapaxes(1, 2)
         self._coherence += _RIDGE * np.eye(size.shape[1])
         self._precisions: dict[bytes, Complex] = {}
+        self._separators: dict[bytes, Complex] = {}
 
     def precision(self, channels: Mask) -> Complex:
         """[column, channel, channel]: the inverse of these channels' matrix of coherences."""
@@ -75,19 +76,23 @@ class Field:
         """Values [column, channel, ...] of the first columns, over each channel's usual size."""
         return np.asarray(values * self._scale[: len(values)])
 
-    @cached_property
-    def _modes(self) -> Complex:
-        """[column, mode, channel]: from standardised channels to sources, the strongest first."""
-        everything = np.ones(self._scale.shape[1], bool)
-        over_noise = np.sqrt(np.diagonal(self.precision(everything), axis1=1, axis2=2).real)
-        scaled = self._coherence * over_noise[:, None] * over_noise[..., None]
-        strengths, vectors = np.linalg.eigh(scaled)
-        modes = (vectors.conj() / np.sqrt(np.maximum(strengths, _RIDGE))[:, None]).swapaxes(1, 2)
-        return np.asarray((modes * over_noise[:, None])[:, ::-1][:, :MOST_MODES])
+    def _separator(self, channels: Mask) -> Complex:
+        """[column, mode, channel]: from these standardised channels to sources, strongest first."""
+        key = channels.tobytes()
+        if key not in self._separators:
+            over_noise = np.sqrt(np.diagonal(self.precision(channels), axis1=1, axis2=2).real)
+            coherence = self._coherence[:, channels][..., channels]
+            strengths, vectors = np.linalg.eigh(
+                coherence * over_noise[:, None] * over_noise[..., None]
+            )
+            modes = vectors.conj() / np.sqrt(np.maximum(strengths, _RIDGE))[:, None]
+            modes = modes.swapaxes(1, 2) * over_noise[:, None]
+            self._separators[key] = modes[:, ::-1][:, :MOST_MODES]
+        return self._separators[key]
 
     @property
     def modes(self) -> int:
-        return int(self._modes.shape[1])
+        return min(self._scale.shape[1], MOST_MODES)
 
     def sources(self, values: Complex) -> Complex:
         """[column, source, window] from the channels' values [channel, column, window].
@@ -95,9 +100,14 @@ class Field:
         First the modes, α in the paper. Then the same in the partner column: a window is wide
         enough for the transfer tensor to change across it, and these let it have a slope.
         """
-        modes = self._modes @ self.standardise(values.transpose(1, 0, 2))
+        modes = self._separator(np.ones(len(values), bool)) @ self.standardise(
+            values.transpose(1, 0, 2)
+        )
         paired = self._partners != np.arange(len(modes))
-        slopes = modes[self._partners, :_SLOPED_MODES] * paired[:, None, None]
+        sloped = max(
+            _POLARISATIONS, self.modes // 2
+        )  # the weaker half is mostly the loggers' noise
+        slopes = modes[self._partners, :sloped] * paired[:, None, None]
         return np.concatenate([modes, slopes], axis=1)
 
     @cached_property
@@ -150,8 +160,22 @@ class Field:
 
     def _surprise(self, values: Complex, channels: Mask) -> Real:
         """Likewise, of the part of each of these channels that the rest do not explain."""
-        excess = power(self._innovations(values, channels)) / self._allowance[:, channels]
-        return np.asarray(excess.mean(axis=0))
+        excess = power(self._innovations(values, channels))
+        if excess.mean(axis=0).max(initial=0) > _SPIKE:
+            excess /= 1 + self._leverage(values, channels, excess) / max(self.dof, 1)
+        return np.asarray((excess / self._allowance[:, channels]).mean(axis=0))
+
+    def _leverage(self, values: Complex, channels: Mask, unexplained: Real) -> Real:
+        """[column, channel, window]: the field's power by the other channels, in usual powers.
+
+        What was learnt on a calm day predicts a storm less well, in proportion.
+        """
+        known = self.standardise(values[: self._judged])[:, channels]
+        others = np.vecdot(known, self.precision(channels)[: self._judged] @ known, axis=1).real
+        field = power(self._separator(channels)[: self._judged, :_POLARISATIONS] @ known).sum(
+            axis=1
+        )
+        return np.asarray(np.clip(others[:, None] - unexplained, 0, field[:, None]))
 
     def _innovations(self, values: Complex, channels: Mask) -> Complex:
         precision = self.precision(channels)[: self._judged]

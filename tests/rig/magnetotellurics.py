@@ -107,7 +107,7 @@ class Scene:
             for stack in stacks or self.stacks()
             if not stack.station.startswith("REF") and minute_of(stack) >= from_minute
         ]
-        return Errors.of(stacks, self.tf)
+        return Errors.of(sorted(stacks, key=lambda s: (s.start_ns, s.station)), self.tf)
 
 
 def _burst(seconds):

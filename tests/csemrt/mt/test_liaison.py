@@ -1,0 +1,141 @@
+"""Cleaned stacks depend on the samples alone, however and whenever those arrive."""
+
+import gc
+from dataclasses import replace
+from types import FunctionType, ModuleType
+
+import numpy as np
+import pytest
+
+from csemrt._engine import regime
+from csemrt._engine.engine import Engine, reach_ns, stack_all
+from csemrt._engine.regime import Output
+from csemrt._mt import liaison, notebook, subtraction
+from tests.rig.magnetotellurics import REFERENCES, Scene, minute_of
+from tests.rig.synthetic import NS, T0
+
+SCENE = Scene(5, stations=("R1", "R2", *REFERENCES))
+
+
+def cleaned(stacks, minutes=range(1, 5)):
+    """The last value given for each receiver and minute."""
+    return {
+        (stack.station, minute_of(stack)): stack.channels["Y"].cleaned
+        for stack in stacks
+        if stack.station not in REFERENCES and minute_of(stack) in minutes
+    }
+
+
+def assert_same(found, expected):
+    assert found.keys() == expected.keys()
+    for key, value in expected.items():
+        assert found[key].references == value.references
+        np.testing.assert_allclose(found[key].tf, value.tf, rtol=1e-9)
+        np.testing.assert_allclose(found[key].var, value.var, rtol=1e-7)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return cleaned(SCENE.stacks())
+
+
+def delayed(block_s, **lags_s):
+    blocks = SCENE.blocks(block_s)
+    return sorted(blocks, key=lambda block: block.end_ns + lags_s.get(block.station, 0) * NS)
+
+
+def run(engine, blocks, impatient=False, every=1):
+    total = Output()
+    for count, block in enumerate(blocks, 1):
+        engine.push(block)
+        if count % every == 0 or count == len(blocks):
+            output = engine.advance()
+            for name in "stacks", "running", "stale", "amended":
+                getattr(total, name).extend(getattr(output, name))
+            (mt,) = engine.liaisons
+            if impatient and mt.waiting_for:
+                mt.give_up(mt.waiting_for)
+    total.stale = [span for span in total.stale if span.start_ns >= T0]
+    return total
+
+
+@pytest.mark.parametrize(("block_s", "every", "lag_s"), [(3.3, 23, 0), (13, 1, 15), (100, 3, 400)])
+def test_references_that_are_waited_for_cost_no_revision(expected, block_s, every, lag_s):
+    output = run(Engine(SCENE.settings()), delayed(block_s, REF2=lag_s), every=every)
+    assert_same(cleaned(output.stacks), expected)
+    assert not output.amended
+    assert not output.stale
+    on_the_minute = [stack for stack in output.running if (stack.start_ns - T0) % (60 * NS) == 0]
+    assert_same(cleaned(on_the_minute), expected)
+    assert all(cleaned([stack]).get(("R1", 3), True) for stack in output.running)
+
+
+@pytest.mark.parametrize("late", [("REF2",), REFERENCES])
+def test_a_late_reference_holds_nothing_up_and_each_stack_is_amended(expected, late):
+    blocks = delayed(20, **dict.fromkeys(late, 130))
+    output = run(Engine(SCENE.settings()), blocks, impatient=True)
+    at_first = {value and value.references for value in cleaned(output.stacks).values()}
+    assert at_first == ({None} if late == REFERENCES else {("REF1",)})
+    assert_same(cleaned(output.amended), expected)
+    assert not output.stale
+
+
+def test_a_block_that_comes_a_little_late_makes_its_stack_stale_but_not_the_next(expected):
+    blocks = SCENE.blocks(4)
+    (place,) = (n for n, b in enumerate(blocks) if (b.station, b.t0_ns) == ("REF1", T0 + 112 * NS))
+    blocks.insert(place + 25, blocks.pop(place))
+    output = run(Engine(SCENE.settings()), blocks, every=10)
+    assert {(span.station, minute_of(span)) for span in output.stale} == {
+        ("R1", 1), ("R2", 1), ("REF1", 1),
+    }  # fmt: skip
+    assert_same(cleaned(output.stacks, [2, 3, 4]), {k: v for k, v in expected.items() if k[1] > 1})
+
+
+def test_samples_that_the_engine_missed_make_all_that_learns_from_them_stale():
+    engine, blocks = Engine(SCENE.settings()), SCENE.blocks(10)
+    lost = next(b for b in blocks if (b.station, b.t0_ns) == ("R2", T0 + 72 * NS))
+    blocks.remove(lost)
+    half = 2 * len(blocks) // 3
+    run(engine, [*blocks[:half], lost], every=5)
+    (mt,) = engine.liaisons
+    (unseen,) = (span for span in mt.take_unseen() if not span.opening)
+    assert unseen[:3] == ("R2", lost.t0_ns, lost.end_ns)
+    assert [(name, minute_of(i)) for name, i in mt.spoil(unseen)] == [("R2", 1), ("R2", 2)]
+    stale = run(engine, blocks[half:], every=5).stale
+    assert [(span.station, minute_of(span)) for span in stale] == [("R2", 3), ("R2", 4)]
+
+
+def test_a_stack_is_the_same_from_its_own_reach_of_samples_and_without_other_receivers():
+    scene = Scene(22, stations=("R1", "R2", *REFERENCES))
+    whole = cleaned((s for s in scene.stacks() if s.station == "R2"), [20])
+    settings, start_ns = scene.settings().narrowed(["R2"]), T0 + 1200 * NS
+    before_ns, after_ns = reach_ns(settings)
+    blocks = [b for b in scene.blocks(4) if -before_ns < b.end_ns - start_ns < after_ns + 4 * NS]
+    assert_same(cleaned(stack_all(settings, blocks), [20]), whole)
+
+
+def arrays_in(root):
+    seen, queue = {}, [root]
+    while queue:
+        each = queue.pop()
+        if id(each) not in seen and not isinstance(each, type | ModuleType | FunctionType):
+            seen[id(each)] = each
+            queue += gc.get_referents(each)
+    return sum(isinstance(each, np.ndarray) for each in seen.values())
+
+
+def test_memory_stops_growing(monkeypatch):
+    monkeypatch.setattr(liaison, "_KEPT_STEPS", 300)  # so that the bounds are soon reached
+    monkeypatch.setattr(liaison, "_MOST_RUNS", 4)
+    monkeypatch.setattr(regime, "_CURRENT_STEPS", 300)
+    monkeypatch.setattr(notebook, "_MOST_LESSONS", 24)
+    monkeypatch.setattr(subtraction, "_MOST_VERDICTS", 4)
+    scene = Scene(10, stations=("R1", "REF1"))
+    engine, sizes = Engine(scene.settings(), live=False), []
+    blocks = [block for block in scene.blocks(600) if block.t0_ns < T0]
+    for lap in range(8):
+        for block in blocks:
+            engine.push(replace(block, t0_ns=block.t0_ns + lap * 600 * NS))
+        engine.advance()
+        sizes.append(arrays_in(engine))
+    assert sizes[-1] <= 1.02 * sizes[-4], sizes
