@@ -5,7 +5,7 @@ import numpy as np
 from csemrt._arrays import Real
 from csemrt._planning.bias import towing_bias
 from csemrt._planning.model import Model
-from csemrt_daemon._cli.output import print_json, print_table
+from csemrt_daemon._cli.output import print_json, print_table, progress
 from csemrt_daemon._planning.inputs import Canvas
 
 
@@ -39,9 +39,15 @@ def answer(
     formats = ("g", "g", "g", "+.2f", "+.2f")
     print_table(
         ["Stack, s", "Range, m", "Hz", "Amplitude bias, %", "Phase bias, °"],
-        [list(map(format, row.values(), formats)) for row in rows],
+        [list(map(_cell, row.values(), formats)) for row in rows],
         f"A plain mean against the centre's value, at {speed_m_s:g} m/s",
     )
+    if any(np.isnan(row["phase_deg"]) for row in rows):
+        print("Where there is no figure, the field is far too weak to measure or to model.")
+
+
+def _cell(value: float, style: str) -> str:
+    return "-" if np.isnan(value) else format(value, style)
 
 
 def _draw(
@@ -54,6 +60,10 @@ def _draw(
     nearest_m = min(ranges_m.min(), max(500.0, clear_m))
     ranges_m = np.geomspace(nearest_m, max(ranges_m.max(), 5 * nearest_m), 21)
     freqs_hz = np.geomspace(min(freqs_hz.min(), 0.1), max(freqs_hz.max(), 10.0), 16)
-    maps = {each: towing_bias(model, each * speed_m_s, freqs_hz, ranges_m) for each in stacks_s}
+    maps = {}
+    with progress("Mapping the bias", len(stacks_s)) as advance:
+        for stack_s in stacks_s:
+            maps[stack_s] = towing_bias(model, stack_s * speed_m_s, freqs_hz, ranges_m)
+            advance(1)
     draw_bias(canvas.figure, freqs_hz, ranges_m, maps)
     canvas.save()

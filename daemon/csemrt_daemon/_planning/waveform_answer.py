@@ -1,5 +1,7 @@
 """``csemrt plan waveform``"""
 
+import shlex
+from pathlib import Path
 from typing import Any
 
 from csemrt._arrays import Real
@@ -18,6 +20,7 @@ def answer(
     acquisition: Acquisition,
     limits: Limits,
     count: int,
+    survey: Path | None,
     canvas: Canvas | None,
     as_json: bool,
 ) -> None:
@@ -43,9 +46,15 @@ def answer(
         ],
     )
     best = ranked[0].table
-    options = f"--period {best.period_s:g} --harmonics {_listed(ranked[0]).replace(' ', '')}"
     print(f"The best is below, in ticks of {best.clock_hz:g} Hz. To send it:")
-    print(f"csemrt tx set {options} --waveform '{best}'\n\n{best}")
+    print(f"{_order(ranked[0], survey)}\n\n{best}")
+
+
+def _order(best: Candidate, survey: Path | None) -> str:
+    """It names the survey, or it would go to the transmitter of whichever is in the folder."""
+    words = ["csemrt", "tx", "set", *([str(survey.absolute())] if survey else [])]
+    words += ["--period", f"{best.table.period_s:.12g}", "--waveform", str(best.table)]
+    return shlex.join([*words, "--harmonics", ",".join(map(str, best.harmonics))])
 
 
 def _listed(candidate: Candidate) -> str:

@@ -78,7 +78,7 @@ def test_the_best_waveform_is_within_the_limits_and_tx_takes_it(survey):
     best = switch_table(text.splitlines()[-1], clock_hz=200)
     assert (best.period_s, best.shortest_s >= 0.2) == (8, True)
     options = shlex.split(text.splitlines()[-3])[3:]
-    assert f"200 Hz: {best}" in csemrt("tx", "plan", survey, *options).stdout
+    assert f"200 Hz: {best}" in csemrt("tx", "plan", *options).stdout
 
 
 def test_mt_subtraction_lowers_the_noise(survey, tmp_path):

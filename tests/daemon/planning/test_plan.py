@@ -29,6 +29,14 @@ def test_bias_as_json():
     assert row["phase_deg"] == pytest.approx(0.39, rel=0.02)
 
 
+def test_a_field_too_weak_to_model_has_no_bias():
+    options = "bias", "--range", 30000, "--freq", 10
+    assert json.loads(plan(*options, "--json"))[0]["amplitude_percent"] is None
+    text = plan(*options)
+    assert "too weak" in text
+    assert "nan" not in text
+
+
 def test_without_empymod_it_says_what_to_install(tmp_path):
     (tmp_path / "empymod.py").write_text("raise ImportError('absent')")
     path = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])

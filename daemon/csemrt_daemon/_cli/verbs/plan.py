@@ -215,6 +215,7 @@ def _waveform(
         setting.acquisition(inputs.number(relative_error, "--relative-error")),
         setting.limits_with(clock, min_time, max_mean),
         count,
+        survey,
         canvas,
         as_json,
     )
