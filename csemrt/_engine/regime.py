@@ -55,7 +55,9 @@ class RegimeEngine:
         self.grid = grid = Grid(regime, settings.stack_ns, settings.tapered)
         self._live = live
         self._layout = Layout(
-            regime.harmonics, harmonic_count(regime.period_s, settings.bandwidth_hz)
+            regime.harmonics,
+            harmonic_count(regime.period_s, settings.bandwidth_hz),
+            period_s=regime.period_s,
         )
         buffer_ns = _LIVE_BUFFER_NS if live else _BATCH_BUFFER_PERIODS * grid.period_ns
 

@@ -16,7 +16,7 @@ from csemrt._engine.settings import Settings, Station
 from csemrt._records import ChannelStack, Cleaned, Noise, Source, Stack
 from csemrt._signal.current import Current, judge_current
 from csemrt._signal.estimate import Estimate
-from csemrt._signal.hum import on_a_harmonic
+from csemrt._signal.hum import spoilt_by_hum
 from csemrt._signal.kernels import resolved
 from csemrt._signal.myer import myer_stack
 from csemrt._signal.noise import noise_density
@@ -148,8 +148,7 @@ class Stacker:
         tf, var, dof = estimate.tf * scale, estimate.var * np.abs(scale) ** 2, estimate.dof * known
         cleaned = self.clean(batch, estimate, scale) if self.clean else [None] * len(tf)
         astride = self._astride(batch)
-        rates_hz = windows.samples_per_period.max(axis=1) / self._grid.regime.period_s
-        hum = on_a_harmonic(tf, var, dof, self._freqs_hz, rates_hz)
+        hum = spoilt_by_hum(windows, estimate.weights > 0, tf, var, dof)
         flags = verdicts.flags(windows, current, estimate, beyond[:, :wanted], astride, hum)
         rejected = verdicts.rejections(windows, current, estimate, astride)
         outliers = verdicts.indices(estimate.outliers)

@@ -7,6 +7,7 @@ import numpy as np
 from csemrt._arrays import Mask
 from csemrt._signal.current import Current
 from csemrt._signal.estimate import Estimate
+from csemrt._signal.order import quantile
 from csemrt._signal.windows import State, Windows
 
 
@@ -28,7 +29,7 @@ def flags(
     raised = {
         "gap": anywhere(((state == State.GAP) | (current.state == State.GAP)) & ~astride),
         "clock_step": anywhere((state == State.CONFLICT) | (current.state == State.CONFLICT)),
-        "clipped": anywhere(state == State.CLIPPED) | ((windows.piled & used).sum(axis=1) > 1),
+        "clipped": anywhere(state == State.CLIPPED) | _on_a_rail(windows, used),
         "flat": anywhere((state == State.FLAT) & ~current.off),
         "transmitter_off": anywhere(current.off),
         "no_current": anywhere((current.state == State.GAP) & ~astride),
@@ -45,6 +46,18 @@ def flags(
     names = tuple(raised)
     codes = np.stack(list(raised.values()), axis=1) @ (1 << np.arange(len(names)))
     return [_words(names, code) for code in codes.tolist()]
+
+
+def _on_a_rail(windows: Windows, used: Mask) -> Mask:
+    """[row]. A made-up signal with a flat top repeats exactly, and a clipped one does not."""
+    piled = windows.piled & used
+    rows = np.flatnonzero(piled.sum(axis=1) > 1)
+    found = np.zeros(len(piled), bool)
+    if len(rows):
+        size = np.abs(Windows(windows.layout, windows.features[rows]).coefficients()).max(axis=1)
+        spread = quantile(size, piled[rows], 0.8) - quantile(size, piled[rows], 0.2)
+        found[rows] = spread[:, 0] > 1e-9 * size.max(axis=1)
+    return found
 
 
 @cache

@@ -15,20 +15,23 @@ from csemrt._signal.kernels import is_whole
 BANDS = 2
 SKETCH = 5
 _DRIFT_TERMS = 3  # a cell's mean, slope and curvature are left out: swell and red noise are there
+_HUM_TERMS = 4  # a cubic envelope follows mains that is 0.1 Hz off through a cell of 2 s
 _TAPS = np.arange(-2, 4)
 
 
 def compare_halves(
-    samples: Real, samples_per_period: float, delay: float
-) -> tuple[Real, Real, Real]:
+    samples: Real, samples_per_period: float, delay: float, mains: tuple[float, ...]
+) -> tuple[Real, Real, Real, Real]:
     """Summarise the mismatch of windows [row, sample] that start ``delay`` samples in.
 
-    Returns three things:
+    Returns four things:
 
     - The *sketch* [row, cell, term]: the mismatch's outline, as a few polynomial terms. A changing
       signal gives much the same sketch in one window as in the next; a transient does not.
     - Its mean square [row, cell, band]. The *broad* band is all but the drift. The *sharp* band is
       differenced twice, to show a short spike under red noise or a strong signal.
+    - The mean square [row, line] of hum near the ``mains`` frequencies, in cycles per sample. It is
+      left out of both of those, where its wandering would both mimic transients and hide them.
     - The variance [row] that aliasing may add to a sample, where a period holds no whole number.
     """
     change = _change(samples, samples_per_period)
@@ -36,19 +39,26 @@ def compare_halves(
     split = min(math.ceil(delay + samples_per_period / 2 - 1e-6), change.shape[1] - 1)
     sketch = np.zeros((len(samples), 2, SKETCH))
     energy = np.empty((len(samples), 2, BANDS))
+    hum = np.zeros((len(samples), len(mains)))
     for cell, (part, sharp) in enumerate(
         zip(np.split(change, [split], axis=1), np.split(bends, [split - 1], axis=1), strict=True)
     ):
-        terms = part @ _polynomials(part.shape[1])
-        drift, outline = np.split(terms, [min(_DRIFT_TERMS, terms.shape[1] - 1)], axis=1)
+        shapes, starts, line_of = _shapes(part.shape[1], mains)
+        drift, lines, outline = np.split(part @ shapes, starts, axis=1)
         sketch[:, cell, : outline.shape[1]] = outline
+        humming = np.vecdot(lines, lines)
         # Beside a large drift the subtraction is all rounding, but the outline still holds.
-        broad = (1 - 1e-13) * _mean_square(part) - np.vecdot(drift, drift)
+        broad = (1 - 1e-13) * _mean_square(part) - np.vecdot(drift, drift) - humming
         energy[:, cell, 0] = np.maximum(broad, np.vecdot(outline, outline))
         energy[:, cell, 1] = _mean_square(sharp)
+        hum += lines**2 @ line_of / 2
+        loud = np.flatnonzero(humming > energy[:, cell, 0] / 2)
+        if len(loud):
+            fitted = np.hstack([drift, lines])[loud] @ shapes[:, : starts[1]].T * len(shapes)
+            energy[loud, cell, 1] = _mean_square(np.diff(part[loud] - fitted, 2, axis=1))
     if is_whole(samples_per_period):
-        return sketch, energy, np.zeros(len(samples))
-    return sketch, energy, _aliasing(samples, energy[..., 1].min(axis=1))
+        return sketch, energy, hum, np.zeros(len(samples))
+    return sketch, energy, hum, _aliasing(samples, energy[..., 1].min(axis=1))
 
 
 def _mean_square(values: Real) -> Real:
@@ -57,11 +67,27 @@ def _mean_square(values: Real) -> Real:
 
 
 @lru_cache(maxsize=64)
-def _polynomials(count: int) -> Real:
-    """[sample, term]: orthogonal, and scaled so that a term's square is its mean square."""
+def _shapes(count: int, mains: tuple[float, ...]) -> tuple[Real, tuple[int, int], Real]:
+    """[sample, term] for drift, hum and outline, and the terms at which the last two start.
+
+    They are orthogonal, and scaled so that a term's square is its mean square. Also returns
+    [term, line], which is one where a term of the hum belongs to a line.
+    """
     highest = min(_DRIFT_TERMS + SKETCH, count) - 1
-    columns = np.polynomial.legendre.legvander(np.linspace(-1, 1, count), highest)
-    return np.asarray(np.linalg.qr(columns)[0] / np.sqrt(count))
+    smooth = np.polynomial.legendre.legvander(np.linspace(-1, 1, count), highest)
+    drift, outline = np.split(smooth, [min(_DRIFT_TERMS, highest)], axis=1)
+    # Hum may take a sixth of the terms at most, and none where it would look like an outline.
+    envelopes = smooth[:, : min(_HUM_TERMS, count // 24)]
+    lines = [line for line, cycles in enumerate(mains) if cycles * count >= 4]
+    hum = [
+        envelopes * wave(2 * np.pi * mains[line] * np.arange(count))[:, None]
+        for line in lines
+        for wave in (np.cos, np.sin)
+    ]
+    columns = np.hstack([drift, *hum, outline])
+    starts = drift.shape[1], columns.shape[1] - outline.shape[1]
+    line_of = np.eye(len(mains))[lines].repeat(2 * envelopes.shape[1], axis=0)
+    return np.linalg.qr(columns)[0] / np.sqrt(count), starts, line_of
 
 
 def _change(samples: Real, samples_per_period: float) -> Real:

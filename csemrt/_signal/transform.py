@@ -7,6 +7,7 @@ import numpy as np
 
 from csemrt._arrays import Mask, Real
 from csemrt._signal import kernels
+from csemrt._signal.hum import mains
 from csemrt._signal.mismatch import compare_halves
 from csemrt._signal.windows import Layout, State
 from csemrt._timedomain.spectra import window_spectrum
@@ -82,15 +83,20 @@ def transform(
         kernel = kernels.tapered(
             cut.samples_per_period, cut.delay, layout.columns, len(layout.harmonics)
         )
-        sketch, mismatch, aliasing = compare_halves(samples, cut.samples_per_period, cut.delay)
+        lines = mains(cut.samples_per_period, layout.period_s)
+        sketch, mismatch, hum, aliasing = compare_halves(
+            samples, cut.samples_per_period, cut.delay, lines
+        )
         rounding = _rounding(samples, low, high)
+        features[:, at["hum"]] = hum
         features[:, at["sketch"]] = sketch.reshape(len(samples), -1)
         features[:, at["mismatch"]] = mismatch.reshape(len(samples), -1)
         features[:, at["grain"].start] = rounding + aliasing
         noisy = mismatch[..., 0].min(axis=1) > rounding
-        features[:, at["piled"].start] = _piled_up(samples, low, high, noisy)
     else:
         kernel = kernels.untapered(cut.samples_per_period, layout.columns)
+        noisy = ~unusable  # one period cannot tell
+    features[:, at["piled"].start] = _piled_up(samples, cut, low, high, noisy)
     features[:, : kernel.shape[1]] = samples @ kernel
 
     turn = np.exp(-2j * np.pi * late_periods[:, None] * layout.columns)
@@ -115,13 +121,13 @@ def _rounding(samples: Real, low: Real, high: Real) -> Real:
     return rounding
 
 
-def _piled_up(samples: Real, low: Real, high: Real, noisy: Mask) -> Mask:
+def _piled_up(samples: Real, cut: Cut, low: Real, high: Real, noisy: Mask) -> Mask:
     """Find rows that sit on a rail that nobody declared.
 
     A square wave with no noise sits on its extremes too, and so does a converter that moves by a
     count or two; neither is clipped.
     """
-    period = samples[:, : samples.shape[1] // 2]
+    period = samples[:, : math.ceil(cut.samples_per_period)]
     on_rail = np.count_nonzero((period == high[:, None]) | (period == low[:, None]), axis=1)
     piled: Mask = noisy & (on_rail >= max(3, period.shape[1] // 200))
     for row in np.flatnonzero(piled):

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csemrt._arrays import Complex, Index, Real
+from csemrt._arrays import TINY, Complex, Index, Real
 
 HIGHEST_ORDER = 6
 # The chance that noise alone earns a term, by order. Each term costs precision at long range, and
 # only curvature is common.
 _FALSE_ALARM = np.array([1, 1, 2e-3, 1e-4, 1e-4, 1e-4, 1e-4])
+_USUAL_COST = 5.0  # the highest order's variance at the centre of a whole stack, over a line's
 _SCATTER_SHARE = 0.8  # the variance of one window, over that which it adds to a long mean
 _ARITHMETIC = 1e-13  # of a column's power: what rounding leaves
 
@@ -94,8 +95,11 @@ def _choose_order(basis: Basis, data: Complex, terms: Complex) -> Index:
     total = np.vecdot(power(data), basis.weights[:, None])[..., None]
     left = np.maximum(total - np.cumsum(power(terms), axis=-1), _ARITHMETIC * total)
     spare = basis.count[:, None, None] - 1 - np.arange(HIGHEST_ORDER + 1)
+    # With no windows near the centre, a false term costs far more, and must be as much rarer.
+    cost = np.cumsum(basis.centre[0] ** 2, axis=1)
+    chance = _FALSE_ALARM / np.maximum(cost / (_USUAL_COST * cost[:, 1:2] + TINY), 1)[:, None] ** 2
     # With 2 and 2ν degrees of freedom, F exceeds x with the chance (1 + x/ν)^−ν.
-    needed = _FALSE_ALARM ** (-1 / np.maximum(spare, 1)) - 1
+    needed = chance ** (-1 / np.maximum(spare, 1)) - 1
     earned = (spare >= 1) & (power(terms) * _SCATTER_SHARE > needed * left)
     earned[..., 1] = spare[..., 1] >= 1
     earned[..., 0] = True

@@ -66,6 +66,7 @@ def shift_variance(
     noise = (np.maximum(noise, noise[:, _next_up(columns)]) / divisor[rows])[:, :wanted]
     spare = np.maximum(used[rows].sum(axis=1, keepdims=True) - order[rows] - 1, 1)
     shifted = suspect[rows] & (squares[rows] > _SHIFTED * noise * spare)
+    shifted |= shifted.sum(axis=1, keepdims=True) > 1  # what moves two harmonics moves them all
     fitted = (power(fit.terms[rows, :wanted]) * up_to(order[rows]))[..., 1:].sum(axis=-1)
     variance[rows] = shifted * (squares[rows] + fitted) / total[rows]
     return variance

@@ -1,6 +1,6 @@
 """What is kept of a window once its samples have been transformed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
 
@@ -37,6 +37,7 @@ class Layout:
 
     harmonics: tuple[int, ...]
     dense: int = 0
+    period_s: float = field(kw_only=True)
 
     @cached_property
     def fitted(self) -> tuple[int, ...]:
@@ -56,6 +57,7 @@ class Layout:
             "ramp_im": len(self.harmonics),
             "sketch": 2 * SKETCH,
             "mismatch": 2 * BANDS,
+            "hum": 2,
             "grain": 1,
             "dense_re": self.dense,
             "dense_im": self.dense,
@@ -115,6 +117,11 @@ class Windows:
     def mismatch(self) -> Real:
         """[row, cell, band, window]: see `mismatch.compare_halves`."""
         return self._part("mismatch").reshape(len(self.features), 2, BANDS, -1)
+
+    @property
+    def hum(self) -> Real:
+        """[row, line, window], for 50 and 60 Hz: see `mismatch.compare_halves`."""
+        return self._part("hum")
 
     @property
     def grain(self) -> Real:
