@@ -1,6 +1,7 @@
 """Where a broker is."""
 
 from dataclasses import dataclass
+from ipaddress import ip_address
 from urllib.parse import urlsplit
 
 from csemrt._errors import CsemrtError
@@ -26,6 +27,13 @@ class Broker:
         if parts.scheme not in _PORTS or not parts.hostname or parts.path.strip("/"):
             raise CsemrtError("a broker's URL must be like mqtt://127.0.0.1:1883")
         return cls(parts.hostname, port or _PORTS[parts.scheme], parts.scheme == "mqtts")
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host in ("localhost", "lo")
 
 
 def is_mqtt(url: str) -> bool:

@@ -48,6 +48,11 @@ class _Nav(msgspec.Struct):
     altitude_m: _Metres | None = None
 
 
+class _Numbered(msgspec.Struct):
+    ack_seq: int | None = None
+
+
+_NUMBERED = msgspec.msgpack.Decoder(_Numbered)
 _SAMPLES = msgspec.msgpack.Decoder(_Samples)
 _NAV = msgspec.msgpack.Decoder(_Nav)
 _parse_topic = lru_cache(maxsize=4096)(parse_topic)
@@ -106,6 +111,11 @@ def decode_fix(payload: bytes) -> Fix:
     return fix
 
 
+def ack_seq_in(payload: bytes) -> int | None:
+    """The number by which a fix's sender asks for it to be acknowledged."""
+    return _read(_NUMBERED, payload).ack_seq
+
+
 def encode_block(block: Block) -> bytes:
     """Samples of a type that the wire lacks are sent as ``<f8``."""
     data = block.data if block.data.dtype.str in DTYPES else block.data.astype("<f8")
@@ -122,7 +132,10 @@ def encode_block(block: Block) -> bytes:
     )
 
 
-def encode_fix(fix: Fix) -> bytes:
+def encode_fix(fix: Fix, ack_seq: int | None = None) -> bytes:
     numbers = {k: v for k, v in asdict(fix).items() if k not in ("station", "t_ns")}
     known = {k: float(v) for k, v in numbers.items() if v is not None and not math.isnan(v)}
-    return msgspec.msgpack.encode({"station": fix.station, "t_ns": int(fix.t_ns), **known})
+    numbered = {} if ack_seq is None else {"ack_seq": ack_seq}
+    return msgspec.msgpack.encode(
+        {"station": fix.station, "t_ns": int(fix.t_ns), **known, **numbered}
+    )

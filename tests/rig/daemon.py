@@ -115,7 +115,11 @@ class Daemon:
         self._listener.connect(self.output)
 
     def __enter__(self):
-        return self.start()
+        try:
+            return self.start()
+        except BaseException:
+            self._context.destroy(linger=0)
+            raise
 
     def __exit__(self, failure, *_):
         try:

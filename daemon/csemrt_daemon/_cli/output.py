@@ -14,6 +14,10 @@ if TYPE_CHECKING:
 
 SurveyFile = Annotated[Path, typer.Argument(metavar="SURVEY.toml", help="The survey file.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]
+CredentialsFile = Annotated[
+    Path | None,
+    typer.Option("--credentials", metavar="FILE", help="Keys or a login, for a guarded address."),
+]
 
 
 def jsonable(value: Any) -> Any:

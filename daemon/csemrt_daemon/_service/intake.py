@@ -8,7 +8,7 @@ from functools import partial
 from csemrt._engine.timeline import Timeline
 from csemrt._errors import CsemrtError
 from csemrt._records import Block, Fix
-from csemrt._wire.inbound import decode
+from csemrt._wire.inbound import ack_seq_in, decode
 from csemrt._wire.stacks import Message
 from csemrt_daemon._service.feature import Context
 from csemrt_daemon._service.logs import Throttle, log
@@ -52,14 +52,13 @@ class Intake:
         self._heard = time.monotonic()
         blocks, fixes, receipts = [], [], []
         for delivery in deliveries:
-            record = self._decode(source, delivery)
+            record, seq = self._decode(source, delivery)
             if isinstance(record, Block):
                 blocks.append(record)
             elif record:
                 fixes.append(record)
             if delivery.token is not None:
-                about = (record.station, record.seq) if isinstance(record, Block) else ()
-                receipts.append(Receipt(delivery.token, *about))
+                receipts.append(Receipt(delivery.token, record.station if record else None, seq))
         acknowledge = partial(source.acknowledge, receipts, self._context.outbox.stamp)
         self.take(blocks, fixes, acknowledge if receipts else None)
 
@@ -82,17 +81,23 @@ class Intake:
 
     async def close(self) -> None:
         """Take what has already been sent, and then no more."""
+        await self.lull()
+        self._closed = True
+
+    async def lull(self) -> None:
+        """Wait a moment, for what has already been sent."""
         deadline = time.monotonic() + _LONGEST_DRAIN_S
         await asyncio.sleep(_IDLE_S)
         while self._heard + _IDLE_S > time.monotonic() < deadline:  # noqa: ASYNC110
             await asyncio.sleep(_IDLE_S)
-        self._closed = True
 
-    def _decode(self, source: Input, delivery: Delivery) -> Block | Fix | None:
+    def _decode(self, source: Input, delivery: Delivery) -> tuple[Block | Fix | None, int | None]:
+        """The record, unless it is refused, and the number to acknowledge it by."""
         try:
             if delivery.fault:
                 raise CsemrtError(delivery.fault)
             record = decode(delivery.topic, delivery.payload)
+            seq = record.seq if isinstance(record, Block) else ack_seq_in(delivery.payload)
             if record.station not in self._pipeline.roster:
                 self._note_unknown(record.station)
         except CsemrtError as error:
@@ -101,8 +106,8 @@ class Intake:
             if self._throttle.allows((sender, delivery.topic, reason[:24])):
                 topic = ascii(delivery.topic)[1:-1]
                 log.warning("message refused", sender=sender, topic=topic, reason=reason)
-            return None
-        return record
+            return None, None
+        return record, seq
 
     def _note_unknown(self, station: str) -> None:
         if station not in self._unknown:

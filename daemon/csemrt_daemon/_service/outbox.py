@@ -2,7 +2,6 @@
 
 import secrets
 from collections import Counter
-from collections.abc import Sequence
 
 from csemrt._wire.packing import pack
 from csemrt._wire.stacks import Message
@@ -11,9 +10,12 @@ from csemrt_drivers._links.link import Output
 
 
 class Outbox:
-    def __init__(self, outputs: Sequence[Output]) -> None:
-        self.outputs = list(outputs)
+    def __init__(self) -> None:
+        self.outputs: list[Output] = []
         self.run_id = secrets.token_hex(8)
+        self.latest: dict[str, bytes] = {}
+        """On each topic, for a client that joins late."""
+        self._latest_ns: dict[str, int] = {}
         self._sent: Counter[str] = Counter()
 
     def stamp(self, name: str) -> Message:
@@ -25,5 +27,13 @@ class Outbox:
         """Never waits. ``keep`` marks a result, which the next on its topic does not replace."""
         name = topic(kind, station)
         payload = pack(message | self.stamp(name))
+        # The revision of an old stack is news, but not the latest value.
+        latest = not (
+            kind == "stack"
+            and message["revision"]
+            and message["start_ns"] < self._latest_ns.get(name, 0)
+        )
         for output in self.outputs:
-            output.publish(name, payload, keep)
+            output.publish(name, payload, keep, latest)
+        if latest:
+            self.latest[name], self._latest_ns[name] = payload, message.get("start_ns", 0)

@@ -91,7 +91,7 @@ class Pipeline:
                 if now >= next_tick:
                     next_tick = now + _TICK_S
                     self._notice_silence(now)
-                self._advance()
+                self.advance()
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(_TICK_S):
                         await self._stirred.wait()
@@ -104,7 +104,7 @@ class Pipeline:
         """What `resume` needs; None while blocks are waiting for an engine."""
         if not self._ready.is_set():
             return None
-        self._advance()
+        self.advance()
         return asdict(Position.of(self.engine, self._silent))
 
     def finish(self) -> None:
@@ -112,7 +112,7 @@ class Pipeline:
         if self._ready.is_set():
             for station in self.engine.stations:
                 self._silence(station, for_good=True)
-            self._advance()
+            self.advance()
 
     async def _catch_up(self) -> None:
         while self._inherited or (self._outdated and await self._flushed()):
@@ -172,7 +172,7 @@ class Pipeline:
     async def _feed_from_backlog(self) -> None:
         some = [self._backlog.popleft() for _ in range(min(len(self._backlog), _BLOCKS_AT_ONCE))]
         self._feed(some)
-        self._advance()
+        self.advance()
         self.alive_at = time.monotonic()
         self._backlog_keys.difference_update((block.station, block.t0_ns) for block in some)
         self._backlog_bytes -= sum(block.data.nbytes + BLOCK_BYTES for block in some)
@@ -200,7 +200,7 @@ class Pipeline:
             self._silent[station] = for_good
             self.engine.silence(station, for_good)
 
-    def _advance(self) -> None:
+    def advance(self) -> None:
         try:
             self._send(self.engine.advance())
         except Exception as error:

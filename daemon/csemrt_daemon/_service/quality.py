@@ -1,9 +1,14 @@
 """Raise an alarm while a receiver's running stacks carry a flag that calls for action."""
 
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from csemrt._wire.stacks import Message
 from csemrt_daemon._service.feature import Context, Feature
+from csemrt_daemon._survey.load import Setup
+
+Flagged = set[tuple[str, str]]
+"""Pairs of a flag and the channel that has it."""
 
 _MEANINGS = {
     "gap": "samples are missing",
@@ -17,26 +22,50 @@ _MEANINGS = {
 class Quality(Feature):
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._latest: dict[str, Message] = {}
+        self._latest: dict[str, Flagged] = {}
+        self._lately: defaultdict[str, Flagged] = defaultdict(set)
+        """Since the last status, so that a fault is shown even when data come fast."""
+        self._shown: dict[str, Flagged] = {}
         self._first_ns: dict[str, int] = {}
+        self._clock_steps: Counter[str] = Counter()
+
+    def carries_on(self, old: Setup, new: Setup) -> bool:
+        return True
 
     def on_published(self, kind: str, messages: Sequence[Message]) -> None:
         for message in messages if kind == "running" else ():
-            self._latest[message["station"]] = message
-            self._first_ns.setdefault(message["station"], message["end_ns"])
+            station = message["station"]
+            # A stream's first minute lacks what came before it, and the current's gaps are its own.
+            starting = message["start_ns"] < self._first_ns.setdefault(station, message["end_ns"])
+            flagged = {
+                (flag, name)
+                for name, channel in message["channels"].items()
+                for flag in channel["flags"]
+                if not (flag == "gap" and (starting or "no_current" in channel["flags"]))
+            }
+            if _stepped(flagged) and not _stepped(self._latest.get(station, set())):
+                self._clock_steps[station] += 1
+            self._latest[station] = flagged
+            self._lately[station] |= flagged
 
     def status(self) -> Message:
-        for station, message in self._latest.items():
-            # A stream's first minute lacks what came before it, and the current's gaps are its own.
-            starting = message["start_ns"] < self._first_ns[station]
-            flagged = {name: c["flags"] for name, c in message["channels"].items() if c["flags"]}
-            for flag, meaning in _MEANINGS.items():
-                names = [
-                    name
-                    for name, flags in flagged.items()
-                    if flag in flags and not (flag == "gap" and (starting or "no_current" in flags))
-                ]
-                text = f"{station} {', '.join(names)}: {meaning}" if names else None
-                self._context.alarms.set(flag, station, text)
-        self._latest.clear()
-        return {}
+        streams = {}
+        for station in self._latest.keys() & self._context.setup.settings.by_name.keys():
+            flagged = self._latest[station] | self._lately.pop(station, set())
+            if flagged or self._shown.get(station):
+                self._warn(station, flagged)
+            self._shown[station] = flagged
+            clipped = sorted(name for flag, name in flagged if flag == "clipped")
+            streams[station] = {"clipped": clipped, "clock_steps": self._clock_steps[station]}
+        return {"streams": streams}
+
+    def _warn(self, station: str, flagged: Flagged) -> None:
+        for flag, meaning in _MEANINGS.items():
+            names = ", ".join(sorted(name for raised, name in flagged if raised == flag))
+            self._context.alarms.set(
+                flag, station, f"{station} {names}: {meaning}" if names else None
+            )
+
+
+def _stepped(flagged: Flagged) -> bool:
+    return any(flag == "clock_step" for flag, _ in flagged)

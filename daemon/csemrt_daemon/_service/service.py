@@ -5,41 +5,74 @@ import contextlib
 import signal
 import time
 
+import msgspec
+
 from csemrt._errors import CsemrtError
 from csemrt._version import __version__
+from csemrt._wire.packing import pack, unpack
 from csemrt._wire.stacks import Message
 from csemrt_daemon._service.alarms import Alarms
 from csemrt_daemon._service.feature import Context
-from csemrt_daemon._service.features import features_for
+from csemrt_daemon._service.fetching import Fetching
+from csemrt_daemon._service.health import Health
 from csemrt_daemon._service.intake import Intake
 from csemrt_daemon._service.ledger import Ledger
-from csemrt_daemon._service.links import open_inputs, open_outputs
+from csemrt_daemon._service.links import Links
 from csemrt_daemon._service.logs import log
+from csemrt_daemon._service.notify import feed_watchdog, notify
 from csemrt_daemon._service.outbox import Outbox
 from csemrt_daemon._service.pipeline import Pipeline
+from csemrt_daemon._service.reloading import Configuration, checked_plans
+from csemrt_daemon._service.upkeep import Upkeep
+from csemrt_daemon._status_socket import serving_status
 from csemrt_daemon._store.recorder import Recorder
+from csemrt_daemon._summary import summary
 from csemrt_daemon._survey.load import Setup
 
-_COUNTERS = ("blocks", "fixes", "refused", "unknown_station", "stacks", "revisions")
-_STOP_S = 5.0  # for revisions, and again for the disk
-_LINK_GRACE_S = 2.0
+_STOP_S = 5.0  # for the engine, again for revisions, and again for the disk
 
 
 class Service:
     def __init__(self, setup: Setup) -> None:
+        self._plans = checked_plans(setup)
         recorder = Recorder(setup.data_dir)
-        self._inputs = open_inputs(setup.survey)
-        outbox = Outbox(open_outputs(setup.survey))
-        self._context = context = Context(setup, recorder.store, recorder, outbox, Alarms(recorder))
-        context.counters.update(dict.fromkeys(_COUNTERS, 0))
+        self._context = context = Context(
+            setup, recorder.store, recorder, Outbox(), Alarms(recorder)
+        )
         self._ledger = Ledger(context)
         context.revise, context.amend = self._ledger.revise_durably, self._ledger.amend
-        self._pipeline = Pipeline(context, self._ledger)
-        self._intake = Intake(context, self._pipeline)
-        context.features += features_for(context, self._pipeline, self._intake)
-        self._started = time.monotonic()
-        self._saved: Message | None = None
-        self._recover()
+        self._pipeline = pipeline = Pipeline(context, self._ledger)
+        self._intake = Intake(context, pipeline)
+        self._fetching = Fetching(context)
+        self._links = Links(context, self._intake, self._fetching.ask)
+        self._configuration = Configuration(context, pipeline, self._intake, self._links)
+        self._upkeep = Upkeep(context, lambda: pipeline.roster.bytes_per_s)
+        self._health = Health(context, pipeline.roster, self._links, self._upkeep)
+        self._status: Message = {}
+        self._stirred = asyncio.Event()
+        self._stopping = False
+
+    def stop(self) -> None:
+        self._stopping = True
+        self._stirred.set()
+
+    def reload(self) -> None:
+        self._stirred.set()
+
+    async def serve(self) -> None:
+        """Run until told to stop. If any part fails, so does the whole, to be started afresh."""
+        try:
+            self._recover()
+            async with contextlib.AsyncExitStack() as stack, asyncio.TaskGroup() as group:
+                await self._run(stack, group)
+        except ExceptionGroup as errors:
+            if isinstance(cause := errors.exceptions[0], CsemrtError | OSError):
+                raise cause from None
+            raise
+        finally:
+            await self._links.close()
+            self._context.recorder.close()
+        log.info("stopped")
 
     def _recover(self) -> None:
         """Take up what the last run left undone, however it ended."""
@@ -49,96 +82,89 @@ class Service:
             self._ledger.resume(saved["ledger"])
             self._intake.resume(saved["intake"], since)
             self._pipeline.resume(saved["pipeline"], (entry.block for entry in since))
+            log.info("carrying on from the last run", blocks_to_replay=len(since))
         self._checkpoint()
+
+    async def _run(self, stack: contextlib.AsyncExitStack, group: asyncio.TaskGroup) -> None:
+        context, pipeline = self._context, self._pipeline
+        tasks = [group.create_task(context.recorder.run())]
+        # No block is acknowledged until there is a checkpoint to replay it from.
+        await context.recorder.flushed_or_failing()
+        await self._configuration.start(self._plans, group)
+        self._publish_latest_stacks()
+        jobs = pipeline.run(), self._ledger.run(pipeline.ready), self._fetching.run()
+        jobs_of_care = self._upkeep.run(), self._report(), feed_watchdog(self._stuck_s)
+        tasks += map(group.create_task, (*jobs, *jobs_of_care))
+        try:
+            await stack.enter_async_context(serving_status(context.setup.data_dir, self._as_json))
+        except OSError as error:
+            log.warning("csemrt status will need an output's address", reason=str(error))
+        log.info("ready", survey=context.setup.survey.survey.name, version=__version__)
+        notify(READY=1)
+        while await self._stirred.wait() and not self._stopping:
+            self._stirred.clear()
+            await self._configuration.reload(group)
+        notify(STOPPING=1)
+        await self._wind_down()
+        for task in tasks:
+            task.cancel()
+
+    def _publish_latest_stacks(self) -> None:
+        """So that a client is not left with nothing until this run's first ones."""
+        context = self._context
+        for station in context.setup.settings.by_name:
+            for message in context.store.last_stack_messages(station, 1):
+                context.outbox.publish("stack", station, message, keep=True)
+
+    async def _wind_down(self) -> None:
+        recorder = self._context.recorder
+        await self._intake.close()
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._pipeline.ready(), _STOP_S)
+        self._pipeline.finish()
+        with contextlib.suppress(TimeoutError):  # what is left is done after the next start
+            await asyncio.wait_for(self._ledger.idle(), _STOP_S)
+        await self._configuration.close_features()
+        self._checkpoint()
+        try:
+            await asyncio.wait_for(recorder.flushed(), _STOP_S)
+        except TimeoutError:
+            log.error("stopping with data not yet on disk", reason=recorder.trouble)
+        await self._links.close()
+
+    async def _report(self) -> None:
+        context, started = self._context, time.monotonic()
+        said, dropped = "", 0
+        while True:
+            self._status = self._health.status()
+            context.publish("status", [self._status], context.setup.survey.survey.daemon)
+            if (line := summary(self._status)) != said:
+                notify(STATUS=(said := line))
+            if context.recorder.dropped > dropped and not context.recorder.trouble:
+                dropped = context.recorder.dropped
+                for source in self._links.inputs:
+                    source.ask_again()
+            self._checkpoint()
+            await asyncio.sleep(1 - (time.monotonic() - started) % 1)
 
     def _checkpoint(self) -> None:
         if position := self._pipeline.checkpoint():
             parts = {"ledger": self._ledger.checkpoint(), "intake": self._intake.checkpoint()}
             self._context.recorder.checkpoint({"pipeline": position, **parts})
 
-    async def serve(self, stop: asyncio.Event) -> None:
-        """Run until told to stop. If any part fails, so does the whole, to be started afresh."""
-        context = self._context
-        try:
-            for feature in context.features:
-                await feature.start()
-            async with asyncio.TaskGroup() as group:
-                jobs = [context.recorder.run(), self._pipeline.run()]
-                jobs.append(self._ledger.run(self._pipeline.ready))
-                jobs += [output.run() for output in context.outbox.outputs]
-                jobs += [feature.run() for feature in context.features]
-                jobs += [source.run(self._intake.deliver) for source in self._inputs]
-                tasks = [group.create_task(job) for job in (*jobs, self._report())]
-                log.info("ready", survey=context.setup.survey.survey.name, version=__version__)
-                await stop.wait()
-                await self._wind_down()
-                for task in tasks:
-                    task.cancel()
-        finally:
-            for source in self._inputs:
-                await source.close()
-            context.recorder.close()
-        log.info("stopped")
+    def _stuck_s(self) -> float:
+        now = time.monotonic()
+        return now - min(self._pipeline.alive_at, self._context.recorder.writing_since or now)
 
-    async def _wind_down(self) -> None:
-        context = self._context
-        await self._intake.close()
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._pipeline.ready(), _STOP_S)
-        self._pipeline.finish()
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._ledger.idle(), _STOP_S)
-        for feature in context.features:
-            await feature.close()
-        self._checkpoint()
-        try:
-            await asyncio.wait_for(context.recorder.flushed(), _STOP_S)
-        except TimeoutError:
-            log.error("stopping with data not yet on disk", reason=context.recorder.trouble)
-        for output in context.outbox.outputs:
-            await output.close()
-
-    async def _report(self) -> None:
-        while True:
-            name = self._context.setup.survey.survey.daemon
-            self._context.publish("status", [self._status()], name)
-            self._checkpoint()
-            await asyncio.sleep(1 - (time.monotonic() - self._started) % 1)
-
-    def _status(self) -> Message:
-        context = self._context
-        extra = {key: v for feature in context.features for key, v in feature.status().items()}
-        self._check_parts()
-        streams = self._pipeline.roster.streams()
-        dropped = {
-            "not_stored": context.recorder.dropped,
-            "not_published": sum(output.dropped for output in context.outbox.outputs),
-        }
-        return {
-            "t_ns": time.time_ns(),
-            "survey": context.setup.survey.survey.name,
-            "version": __version__,
-            "health": context.alarms.health,
-            "streams": streams,
-            "counters": {**context.counters, **dropped},
-            "alarms": context.alarms.messages(),
-            **extra,
-        }
-
-    def _check_parts(self) -> None:
-        alarms, trouble = self._context.alarms, self._context.recorder.trouble
-        alarms.set("store", None, trouble and f"Nothing is being stored: {trouble}", "failed")
-        if time.monotonic() - self._started > _LINK_GRACE_S:
-            links = [*self._inputs, *self._context.outbox.outputs]
-            down = sorted({f"{link.name} ({link.trouble})" for link in links if link.trouble})
-            alarms.set("link_down", None, f"No connection to {', '.join(down)}" if down else None)
+    def _as_json(self) -> bytes:
+        status = self._status | {"run_id": self._context.outbox.run_id}
+        return msgspec.json.encode(unpack(pack(status)))  # by way of the wire, for NumPy's types
 
 
 async def run_service(setup: Setup) -> None:
-    """Serve until SIGTERM or SIGINT."""
-    if not setup.survey.inputs:
-        raise CsemrtError(f"{setup.path}: inputs: there is nothing to listen to, add [[inputs]]")
-    stop = asyncio.Event()
-    for number in signal.SIGTERM, signal.SIGINT:
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    await Service(setup).serve(stop)
+    """Serve until SIGTERM or SIGINT. SIGHUP reloads the survey file."""
+    service, loop = Service(setup), asyncio.get_running_loop()
+    loop.add_signal_handler(signal.SIGTERM, service.stop)
+    loop.add_signal_handler(signal.SIGINT, service.stop)
+    loop.add_signal_handler(signal.SIGHUP, service.reload)
+    await service.serve()

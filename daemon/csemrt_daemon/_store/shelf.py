@@ -90,7 +90,6 @@ class Shelf:
         length_s = max(time.monotonic() - self._since, max(self._held_s.values(), default=0))
         try:
             size_bytes = writer.path.stat().st_size
-        except FileNotFoundError:
-            self._damaged[writer.path] = "it was moved or deleted while it was being written"
+        except FileNotFoundError:  # someone took it away: what comes next must not follow it
             return True
         return length_s >= self.roll.length_s or size_bytes >= self.roll.size_bytes

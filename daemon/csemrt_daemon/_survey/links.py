@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from csemrt._wire.addresses import Broker
-from csemrt_daemon._survey.keys import Table
+from csemrt_daemon._survey.keys import FilePath, Table
 
 _ENDPOINT = re.compile(r"tcp://[^\s/]+:(?P<port>\d{1,5})|ipc://.+")
 
@@ -27,11 +27,15 @@ class ZmqLink(Table):
     transport: Literal["zmq"]
     bind: Annotated[str, AfterValidator(_endpoint)] | None = None
     connect: Annotated[str, AfterValidator(_endpoint)] | None = None
+    secret_key_file: FilePath | None = None
+    allowed_keys: FilePath | None = None
 
     @model_validator(mode="after")
     def _one_address(self) -> Self:
         if (self.bind is None) == (self.connect is None):
             raise ValueError("give either bind or connect")
+        if (self.secret_key_file is None) != (self.allowed_keys is None):
+            raise ValueError("secret_key_file and allowed_keys go together: give both")
         return self
 
     @property
@@ -46,6 +50,21 @@ class ZmqInputLink(ZmqLink):
 class MqttLink(Table):
     transport: Literal["mqtt"]
     url: Annotated[str, AfterValidator(_broker_url)]
+    username: str | None = None
+    password_file: FilePath | None = None
+    ca_file: FilePath | None = None
+    cert_file: FilePath | None = None
+    key_file: FilePath | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.password_file and self.username is None:
+            raise ValueError("password_file needs username")
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file needs cert_file")
+        if (self.ca_file or self.cert_file) and not Broker.at(self.url).tls:
+            raise ValueError("certificates are only used with TLS: start the url with mqtts://")
+        return self
 
 
 InputLink = Annotated[ZmqInputLink | MqttLink, Field(discriminator="transport")]

@@ -11,9 +11,10 @@ from csemrt._navigation.lines import Lines
 from csemrt._wire.inbound import MOST_CHANNELS
 from csemrt_daemon._survey.clock import Clock
 from csemrt_daemon._survey.keys import FilePath, Name, Positive, Scale, Table
-from csemrt_daemon._survey.links import InputLink, OutputLink, ZmqLink
+from csemrt_daemon._survey.links import InputLink, MqttLink, OutputLink, ZmqLink
 from csemrt_daemon._survey.mt import Mt
 from csemrt_daemon._survey.navigation import Navigation, TowLine
+from csemrt_daemon._survey.store import StoreLimits
 from csemrt_daemon._survey.time_domain import TimeDomain
 from csemrt_daemon._survey.transmitter import Harmonics, Period, Source
 from csemrt_daemon._survey.web import Web
@@ -124,6 +125,7 @@ class Survey(Table):
     inputs: list[InputLink] = Field(default_factory=list)
     outputs: list[OutputLink] = Field(default_factory=list)
     web: Web | None = None
+    store: StoreLimits = StoreLimits()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -131,6 +133,10 @@ class Survey(Table):
         refuse_repeats(stations, "receivers: station")
         links = [link for link in [*self.inputs, *self.outputs] if isinstance(link, ZmqLink)]
         refuse_repeats((link.bind for link in links if link.bind), "inputs and outputs: bind")
+        for table, listed in ("inputs", self.inputs), ("outputs", self.outputs):
+            refuse_repeats(
+                (link.url for link in listed if isinstance(link, MqttLink)), f"{table}: url"
+            )
         if self.mt:
             self.mt.check({each.station: len(each.channels) for each in self.receivers})
         if self.navigation:

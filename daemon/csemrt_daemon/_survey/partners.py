@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 from csemrt._errors import CsemrtError
 from csemrt.client import Publisher, Subscriber
@@ -23,14 +23,27 @@ def url_of(link: MqttLink | ZmqLink) -> str:
     return re.sub(r"^tcp://(\*|0\.0\.0\.0):", "tcp://127.0.0.1:", link.address)
 
 
+def _credentials(link: MqttLink | ZmqLink) -> dict[str, Any] | None:
+    """The daemon's own, which whoever can read them may use."""
+    if isinstance(link, MqttLink):
+        return link.model_dump(exclude={"transport", "url"}, exclude_none=True)
+    own = link.secret_key_file
+    return {"secret_key_file": own, "server_key_file": own} if own else None
+
+
 def publisher_for(survey: Survey) -> Publisher:
     """Sends to the first input."""
     if not survey.inputs:
         raise CsemrtError("the survey has no [[inputs]] to send to: add one")
     link = survey.inputs[0]
     if isinstance(link, MqttLink):
-        return Publisher(link.url)
-    return Publisher(url_of(link), socket=_PARTNERS[link.socket], bind=link.bind is None)
+        return Publisher(link.url, credentials=_credentials(link))
+    return Publisher(
+        url_of(link),
+        socket=_PARTNERS[link.socket],
+        bind=link.bind is None,
+        credentials=_credentials(link),
+    )
 
 
 def subscriber_for(
@@ -41,4 +54,6 @@ def subscriber_for(
         raise CsemrtError("the survey has no [[outputs]] to listen to: add one")
     link = survey.outputs[0]
     bind = isinstance(link, ZmqLink) and link.bind is None
-    return Subscriber(url_of(link), kinds=kinds, stations=stations, bind=bind)
+    return Subscriber(
+        url_of(link), kinds=kinds, stations=stations, bind=bind, credentials=_credentials(link)
+    )

@@ -5,7 +5,6 @@ It imports little, so that ``csemrt tx off`` starts quickly.
 
 import asyncio
 import json
-import os
 import pwd
 import shutil
 import socket
@@ -17,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from csemrt import CsemrtError
+from csemrt_daemon._unix import socket_address
 from csemrt_drivers._files.text import read_text
 
 SOCKET_NAME = "tx.sock"
@@ -47,7 +47,7 @@ def ask(path: Path, request: dict[str, Any]) -> dict[str, Any]:
     with socket.socket(socket.AF_UNIX) as link:
         link.settimeout(_REPLY_TIMEOUT_S)
         try:
-            with _address(path) as address:
+            with socket_address(path) as address:
                 link.connect(address)
         except (FileNotFoundError, ConnectionRefusedError):
             raise NoDaemonError(f"nothing was sent: no daemon is listening on {path}") from None
@@ -95,7 +95,7 @@ async def serve(path: Path, group: str | None, obey: Obey) -> AsyncIterator[None
 def _bound(path: Path, group: str | None) -> Iterator[socket.socket]:
     path.unlink(missing_ok=True)
     with socket.socket(socket.AF_UNIX) as listener:
-        with _address(path) as address:
+        with socket_address(path) as address:
             listener.bind(address)
         try:
             _restrict(path, group)  # nobody can connect before it listens
@@ -113,19 +113,6 @@ def _restrict(path: Path, group: str | None) -> None:
                 f"control_group {group!r} is not a group that the daemon's user is in"
             ) from None
     path.chmod(0o600 if group is None else 0o660)
-
-
-@contextmanager
-def _address(path: Path) -> Iterator[str]:
-    """A socket's address holds about 100 bytes, so a deep folder is reached by its descriptor."""
-    if len(os.fsencode(path)) < 100:
-        yield str(path)
-        return
-    folder = os.open(path.parent, os.O_PATH)
-    try:
-        yield f"/proc/self/fd/{folder}/{path.name}"
-    finally:
-        os.close(folder)
 
 
 def _sender(link: socket.socket) -> str:

@@ -1,9 +1,9 @@
 """The daemon's side of the monitor: it notes what is published, and nothing more."""
 
 from collections.abc import Sequence
-from ipaddress import ip_address
 
 from csemrt._records import Stack
+from csemrt._wire.addresses import is_loopback
 from csemrt._wire.stacks import Message
 from csemrt_daemon._navigation.live import Locating
 from csemrt_daemon._service.feature import Context, Feature
@@ -28,7 +28,7 @@ class Monitor(Feature):
         host, port = self._web.address
         await self._server.start(host, port)
         log.info("the page is up", url=self._web.url)
-        if not self._web.token and not _is_loopback(host):
+        if not self._web.token and not is_loopback(host):
             log.warning("anyone on the network can read the page: set token in [web] to limit it")
 
     async def close(self) -> None:
@@ -62,10 +62,3 @@ class Monitor(Feature):
             for station in source.latest.keys() - source.settings.by_name.keys():
                 del source.latest[station]
             self._server.refresh()
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"

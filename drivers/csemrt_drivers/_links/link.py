@@ -7,13 +7,15 @@ from typing import Any, NamedTuple, Protocol
 class Delivery(NamedTuple):
     """A message as it arrived. ``token`` is whatever its input needs to acknowledge it.
 
-    If even its framing was wrong, ``fault`` says how.
+    If even its framing was wrong, ``fault`` says how. ``origin`` is whatever its input needs
+    to name the sender.
     """
 
     topic: str
     payload: bytes
     token: Any = None
     fault: str | None = None
+    origin: Any = None
 
 
 class Receipt(NamedTuple):
@@ -25,16 +27,24 @@ class Receipt(NamedTuple):
 
 
 Deliver = Callable[["Input", list[Delivery]], Awaitable[None]]
+Ask = Callable[["Output", str], None]
+"""Takes a client's request for stored stacks: the topic on which to answer."""
 
 
 class Link(Protocol):
     name: str
+    strangers: int
+    """How many times it has refused a key."""
 
     @property
     def trouble(self) -> str | None:
         """Why the link is down, if it is known to be."""
 
-    async def close(self) -> None: ...
+    async def finish(self) -> None:
+        """Called while it is still running, to give what is queued a moment to leave."""
+
+    async def close(self) -> None:
+        """Called once it has stopped running."""
 
 
 class Input(Link, Protocol):
@@ -43,6 +53,9 @@ class Input(Link, Protocol):
 
     def acknowledge(self, receipts: Sequence[Receipt], stamp: Callable[[str], Any]) -> None:
         """Tell the senders, without waiting. ``stamp(topic)`` gives the keys that all carry."""
+
+    def ask_again(self) -> None:
+        """Messages were dropped unacknowledged, and there is now room for them."""
 
     def sender(self, delivery: Delivery) -> str:
         """Who sent it, for the log."""
@@ -54,5 +67,11 @@ class Output(Link, Protocol):
 
     async def run(self) -> None: ...
 
-    def publish(self, topic: str, payload: bytes, keep: bool) -> None:
-        """Send without waiting. ``keep`` marks a result, which the next does not replace."""
+    def publish(self, topic: str, payload: bytes, keep: bool, latest: bool) -> None:
+        """Send without waiting. ``keep`` marks a result, which the next does not replace.
+
+        The ``latest`` is the one to give a client that joins late.
+        """
+
+    def answer(self, topic: str, payload: bytes) -> None:
+        """Send to the client that asked, without waiting."""

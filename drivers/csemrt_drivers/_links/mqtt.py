@@ -3,17 +3,18 @@
 import asyncio
 import contextlib
 import socket
-import ssl
 from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
+from csemrt._secrets import Login
 from csemrt._wire.addresses import Broker
-from csemrt_drivers._links.link import Deliver, Delivery, Receipt
+from csemrt._wire.fetching import asking_topic
+from csemrt_drivers._links.link import Ask, Deliver, Delivery, Receipt
 
 _RETRY_S = 0.5
 _KEEPALIVE_S = 10
@@ -22,15 +23,30 @@ _SESSION_S = 7 * 86_400
 _BATCH_MESSAGES = 256
 _OUTPUT_QUEUE = 20_000
 _PUBLISH_AT_ONCE = 64
+_MOST_ANSWERS = 64
+_STATUS_S = 3  # the broker forgets a status this old, so that a dead daemon does not look well
+
+
+class _Outgoing(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool
 
 
 class _Connection:
     """A client that connects again whenever it is cut off."""
 
-    def __init__(self, url: str, identifier: str) -> None:
+    strangers = 0  # it is the broker that refuses them
+
+    def __init__(self, url: str, login: Login, identifier: str) -> None:
         self.name = url
         self.trouble: str | None = "not connected yet"
         self._broker, self._identifier = Broker.at(url), identifier
+        self._login = login
+        self._tls = login.tls_context() if self._broker.tls else None
+
+    async def close(self) -> None:
+        """The connection ends when `run` is cancelled."""
 
     def _client(self, **options: Any) -> aiomqtt.Client:
         return aiomqtt.Client(
@@ -39,7 +55,9 @@ class _Connection:
             identifier=self._identifier,
             protocol=aiomqtt.ProtocolVersion.V5,
             keepalive=_KEEPALIVE_S,
-            tls_context=ssl.create_default_context() if self._broker.tls else None,
+            username=self._login.username,
+            password=self._login.password,
+            tls_context=self._tls,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             **options,
         )
@@ -59,6 +77,10 @@ class _Connection:
 class MqttInput(_Connection):
     """Subscribes with QoS 1 and a persistent session, and acknowledges only when told to."""
 
+    def __init__(self, url: str, login: Login, daemon: str) -> None:
+        super().__init__(url, login, f"csemrt-{daemon}-in")
+        self._start_over = asyncio.Event()
+
     async def run(self, deliver: Deliver) -> None:
         await self._keep_up(self._subscriber, lambda client: self._receive(client, deliver))
 
@@ -74,6 +96,13 @@ class MqttInput(_Connection):
     async def _receive(self, client: aiomqtt.Client, deliver: Deliver) -> None:
         await client.subscribe([("csem/samples/#", 1), ("csem/nav/#", 1)])
         self.trouble = None
+        self._start_over.clear()
+        async with asyncio.TaskGroup() as tasks:
+            reading = tasks.create_task(self._read(client, deliver))
+            await self._start_over.wait()
+            reading.cancel()
+
+    async def _read(self, client: aiomqtt.Client, deliver: Deliver) -> None:
         batch = []
         async for message in client.messages:
             token = (client, message.mid) if message.qos else None
@@ -87,30 +116,42 @@ class MqttInput(_Connection):
             if client._client.is_connected():
                 client._client.ack(mid, 1)
 
+    def ask_again(self) -> None:
+        """A broker sends again only on a new connection."""
+        self._start_over.set()
+
     def sender(self, delivery: Delivery) -> str:
         return self.name
 
-    async def close(self) -> None:
-        """The connection ends when `run` is cancelled."""
+    async def finish(self) -> None:
+        """Acknowledgements leave ahead of the disconnection."""
 
 
 class MqttOutput(_Connection):
     """Results go with QoS 1, and wait here while the broker is away. The rest go with QoS 0."""
 
-    def __init__(self, url: str, identifier: str) -> None:
-        super().__init__(url, identifier)
+    def __init__(self, url: str, login: Login, daemon: str, ask: Ask) -> None:
+        super().__init__(url, login, f"csemrt-{daemon}-out")
+        self._asking_topic, self._ask = asking_topic(daemon), ask
+        self._answers: deque[_Outgoing] = deque(maxlen=_MOST_ANSWERS)
         self.dropped = 0
-        self._results: deque[tuple[str, bytes]] = deque(maxlen=_OUTPUT_QUEUE)
-        self._passing: deque[tuple[str, bytes]] = deque(maxlen=_OUTPUT_QUEUE)
+        self._results: deque[_Outgoing] = deque(maxlen=_OUTPUT_QUEUE)
+        self._passing: deque[_Outgoing] = deque(maxlen=_OUTPUT_QUEUE)
         self._waiting = asyncio.Event()
         self._sent = asyncio.Event()
 
-    def publish(self, topic: str, payload: bytes, keep: bool) -> None:
+    def publish(self, topic: str, payload: bytes, keep: bool, latest: bool) -> None:
         queue = self._results if keep else self._passing
         if self.trouble and not keep:
             return
         self.dropped += len(queue) == _OUTPUT_QUEUE
-        queue.append((topic, payload))
+        self._put(queue, _Outgoing(topic, payload, latest))
+
+    def answer(self, topic: str, payload: bytes) -> None:
+        self._put(self._answers, _Outgoing(topic, payload, retain=False))
+
+    def _put(self, queue: deque[_Outgoing], message: _Outgoing) -> None:
+        queue.append(message)
         self._waiting.set()
         self._sent.clear()
 
@@ -119,38 +160,47 @@ class MqttOutput(_Connection):
 
     async def _send(self, client: aiomqtt.Client) -> None:
         client.pending_calls_threshold = 2 * _PUBLISH_AT_ONCE
+        await client.subscribe(self._asking_topic)
         self.trouble = None
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._notice_disconnection(client))
+            tasks.create_task(self._take_requests(client))
             while True:
-                if not (self._results or self._passing):
+                if not (self._results or self._passing or self._answers):
                     self._sent.set()
                     self._waiting.clear()
                     await self._waiting.wait()
                 await self._send_some(client, self._results, keep=True)
                 await self._send_some(client, self._passing, keep=False)
+                await self._send_some(client, self._answers, keep=False)
+
+    async def _take_requests(self, client: aiomqtt.Client) -> None:
+        """This is also what notices a disconnection."""
+        async for message in client.messages:
+            self._ask(self, message.payload[:200].decode("latin-1"))
 
     @staticmethod
-    async def _notice_disconnection(client: aiomqtt.Client) -> None:
-        async for _ in client.messages:
-            pass
-
-    @staticmethod
-    async def _send_some(
-        client: aiomqtt.Client, queue: deque[tuple[str, bytes]], keep: bool
-    ) -> None:
+    async def _send_some(client: aiomqtt.Client, queue: deque[_Outgoing], keep: bool) -> None:
         some = [queue.popleft() for _ in range(min(len(queue), _PUBLISH_AT_ONCE))]
         try:
             async with asyncio.TaskGroup() as tasks:
-                for topic, payload in some:
-                    tasks.create_task(client.publish(topic, payload, qos=int(keep), retain=keep))
+                for topic, payload, retain in some:
+                    tasks.create_task(
+                        client.publish(topic, payload, int(keep), retain, _expiry(topic))
+                    )
         except BaseException:
             if keep:
                 queue.extendleft(reversed(some))
             raise
 
-    async def close(self) -> None:
-        """Give what is queued a moment to leave."""
+    async def finish(self) -> None:
         if not self.trouble:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._sent.wait(), 2)
+
+
+def _expiry(topic: str) -> Properties | None:
+    if not topic.startswith("csem/status/"):
+        return None
+    properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
+    properties.MessageExpiryInterval = _STATUS_S
+    return properties

@@ -1,88 +1,90 @@
 """ZeroMQ inputs and outputs."""
 
 import asyncio
+import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import zmq
-import zmq.asyncio
 
-from csemrt._errors import CsemrtError
+from csemrt._wire.fetching import FETCH
 from csemrt._wire.inbound import MOST_BYTES
 from csemrt._wire.packing import pack
 from csemrt._wire.topics import topic
-from csemrt_drivers._links.link import Deliver, Delivery, Receipt
+from csemrt_drivers._links.link import Ask, Deliver, Delivery, Receipt
+from csemrt_drivers._links.zeromq_port import Endpoint, Port
 
 InputSocket = Literal["sub", "pull", "router"]
 _TYPES = {"sub": zmq.SUB, "pull": zmq.PULL, "router": zmq.ROUTER}
 _BATCH_MESSAGES, _BATCH_BYTES = 256, 4 * 2**20
+_INPUT_QUEUE = 256  # for each sender
 _SUB_QUEUE = 50_000  # a publisher drops what does not fit, so a subscriber needs room for bursts
 _OUTPUT_QUEUE = 10_000  # for each client
+_SILENT_S, _LONGEST_SILENT_S = 10.0, 300.0
+_ROOT = b"csem/"
 
 
-def _open(kind: int, address: str, bind: bool, options: dict[int, int]) -> zmq.Socket[bytes]:
-    socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
-    # TCP's keepalive, not ZeroMQ's heartbeat, which can abort the process when a queue is full.
-    socket.set(zmq.TCP_KEEPALIVE, 1)
-    socket.set(zmq.TCP_KEEPALIVE_IDLE, 10)
-    socket.set(zmq.TCP_KEEPALIVE_INTVL, 5)
-    socket.set(zmq.IPV6, int("[" in address))
-    for option, value in options.items():
-        socket.set(option, value)
-    try:
-        (socket.bind if bind else socket.connect)(address)
-    except zmq.ZMQError as error:
-        socket.close(linger=0)
-        verb = "bind" if bind else "connect to"
-        raise CsemrtError(f"cannot {verb} {address}: {zmq.strerror(error.errno or 0)}") from None
-    return socket
+class ZmqInput(Port):
+    """One that connects does so afresh after a silence, which may be a link that has died."""
 
-
-class ZmqInput:
-    trouble: str | None = None
-
-    def __init__(self, kind: InputSocket, address: str, bind: bool) -> None:
-        self.name = f"{kind} {address}"
+    def __init__(self, kind: InputSocket, endpoint: Endpoint) -> None:
+        options = {
+            zmq.LINGER: 500,
+            zmq.RCVHWM: _SUB_QUEUE if kind == "sub" else _INPUT_QUEUE,
+            # Above the limit, so that a message just over it is refused by name.
+            zmq.MAXMSGSIZE: 2 * MOST_BYTES,
+        }
         self._router = kind == "router"
-        # Above the limit, so that a message just over it is refused by name, not cut off silently.
-        options = {zmq.LINGER: 500, zmq.MAXMSGSIZE: 2 * MOST_BYTES}
-        if kind == "sub":
-            options[zmq.RCVHWM] = _SUB_QUEUE
-        self._socket = _open(_TYPES[kind], address, bind, {int(k): v for k, v in options.items()})
+        if self._router:  # a sender that names itself may be back before it is missed
+            options[zmq.ROUTER_HANDOVER] = 1
+        super().__init__(kind, _TYPES[kind], endpoint, options)
         if kind == "sub":
             self._socket.subscribe(b"csem/samples/")
             self._socket.subscribe(b"csem/nav/")
-        self._awaitable = zmq.asyncio.Socket.from_socket(self._socket)
 
     async def run(self, deliver: Deliver) -> None:
+        heard = redialled = time.monotonic()
+        pause_s = 0.0
         while True:
-            # Sending an ack can swallow the socket's wake-up, hence the timeout.
-            await self._awaitable.poll(100 if self._router else None)
+            await self._wait()
+            now = time.monotonic()
             if batch := self._drain():
+                pause_s = max(0.99 * pause_s, min(now - heard, _LONGEST_SILENT_S / 3))
                 await deliver(self, batch)
-            await asyncio.sleep(0)  # a poll does not yield while messages are waiting
+                heard = redialled = time.monotonic()
+                await asyncio.sleep(0)  # a poll does not yield while messages are waiting
+            elif not self.endpoint.bind:
+                # It does not connect again by itself after a refusal or an oversize frame.
+                patience_s = max(_SILENT_S, 3 * pause_s, min(redialled - heard, _LONGEST_SILENT_S))
+                if now - redialled > (_SILENT_S / 5 if self.trouble else patience_s):
+                    self._redial()
+                    redialled = now
 
     def _drain(self) -> list[Delivery]:
         batch: list[Delivery] = []
-        size = 0
+        size, receive = 0, self._socket.recv
         while len(batch) < _BATCH_MESSAGES and size < _BATCH_BYTES:
             try:
-                frames = self._socket.recv_multipart(zmq.NOBLOCK)
+                frames = [receive(zmq.NOBLOCK, copy=False)]
             except zmq.Again:
                 break
-            peer = frames.pop(0) if self._router else None
+            while frames[-1].more:
+                frames.append(receive(copy=False))
+            peer = frames.pop(0).bytes if self._router else None
             if len(frames) == 2:
-                batch.append(Delivery(frames[0][:200].decode("latin-1"), frames[1], peer))
-                size += len(frames[1])
+                name, payload = frames[0].bytes[:200].decode("latin-1"), frames[1].bytes
+                batch.append(Delivery(name, payload, peer, None, frames[0]))
+                size += len(payload)
             else:
                 fault = f"a message is two frames, topic and payload, not {len(frames)}"
-                batch.append(Delivery("", b"", peer, fault))
+                batch.append(Delivery("", b"", peer, fault, frames[0] if frames else None))
+                size += sum(map(len, frames))
         return batch
 
     def acknowledge(self, receipts: Sequence[Receipt], stamp: Callable[[str], Any]) -> None:
         seqs: defaultdict[tuple[bytes, str], list[int]] = defaultdict(list)
-        for peer, station, seq in receipts:
+        for peer, station, seq in () if self._awaitable.closed else receipts:
             if station is not None and seq is not None:
                 seqs[peer, station].append(seq)
         for (peer, station), listed in seqs.items():
@@ -90,28 +92,72 @@ class ZmqInput:
             payload = pack({"station": station, "seq": listed, **stamp(name)})
             self._socket.send_multipart([peer, name.encode(), payload], zmq.NOBLOCK)
 
+    def ask_again(self) -> None:
+        """A sender finds for itself that it has had no ack."""
+
     def sender(self, delivery: Delivery) -> str:
-        return f"{self.name}, peer {delivery.token.hex()}" if delivery.token else self.name
+        try:
+            return f"{delivery.origin.get('Peer-Address')} on {self.name}"
+        except (zmq.ZMQError, AttributeError):
+            return self.name
 
-    async def close(self) -> None:
-        self._awaitable.close()
 
+class ZmqOutput(Port):
+    """A new subscription is first given the ``latest`` message of each topic that it covers."""
 
-class ZmqOutput:
-    trouble: str | None = None
     dropped = 0  # what a slow client misses, only it can tell
 
-    def __init__(self, address: str, bind: bool) -> None:
-        self.name = f"pub {address}"
-        options = {zmq.LINGER: 1000, zmq.SNDHWM: _OUTPUT_QUEUE, zmq.MAXMSGSIZE: 1024}
-        self._socket = _open(zmq.PUB, address, bind, {int(k): v for k, v in options.items()})
+    def __init__(self, endpoint: Endpoint, latest: Mapping[str, bytes], ask: Ask) -> None:
+        options = {
+            zmq.LINGER: 1000,
+            zmq.SNDHWM: _OUTPUT_QUEUE,
+            zmq.MAXMSGSIZE: 1024,
+            zmq.IMMEDIATE: 1,
+            zmq.XPUB_MANUAL: 1,
+        }
+        super().__init__("pub", zmq.XPUB, endpoint, options)
+        self._latest, self._ask = latest, ask
 
     async def run(self) -> None:
-        await asyncio.Future()
+        while True:
+            await self._wait()
+            self._take_subscriptions()
+            await asyncio.sleep(0)
 
-    def publish(self, topic: str, payload: bytes, keep: bool) -> None:
+    def publish(self, topic: str, payload: bytes, keep: bool, latest: bool) -> None:
+        self._take_subscriptions()
+        self._send(topic, payload)
+
+    def answer(self, topic: str, payload: bytes) -> None:
+        if not self._awaitable.closed:
+            self._send(topic, payload)
+
+    def _send(self, topic: str, payload: bytes) -> None:
         self._socket.send(topic.encode(), zmq.SNDMORE)
         self._socket.send(payload)
 
-    async def close(self) -> None:
-        self._socket.close()
+    def _take_subscriptions(self) -> None:
+        for _ in range(_BATCH_MESSAGES):
+            if not self._is_readable():
+                return
+            message = self._socket.recv()
+            # "Everything" stops short of the answers to other clients.
+            wanted, prefix = message[:1], message[1:] or _ROOT
+            text = prefix.decode("latin-1")
+            if wanted == b"\0":
+                self._socket.unsubscribe(prefix)
+            elif wanted == b"\1" and text.startswith(FETCH):
+                self._socket.subscribe(prefix)
+                self._ask(self, text)
+            elif wanted == b"\1":
+                self._greet(text)
+                self._socket.subscribe(prefix)
+
+    def _greet(self, prefix: str) -> None:
+        # The socket cannot address one client, but it can send to all who are *not* yet
+        # subscribed. That spares the subscribers a repeat, and the rest discard it themselves.
+        self._socket.set(zmq.INVERT_MATCHING, 1)
+        for name, payload in self._latest.items():
+            if name.startswith(prefix):
+                self._send(name, payload)
+        self._socket.set(zmq.INVERT_MATCHING, 0)

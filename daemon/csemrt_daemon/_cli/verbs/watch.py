@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from csemrt_daemon._cli.output import AsJson, print_json
+from csemrt_daemon._cli.output import AsJson, CredentialsFile, print_json
 
 
 def register(app: typer.Typer) -> None:
@@ -25,6 +25,7 @@ def watch(
         bool, typer.Option("--running", help="Follow the running stacks, not the stored ones.")
     ] = False,
     count: Annotated[int | None, typer.Option(min=1, help="Stop after so many stacks.")] = None,
+    credentials: CredentialsFile = None,
     as_json: AsJson = False,
 ) -> None:
     """Show a daemon's stacks and alarms as they come."""
@@ -35,7 +36,7 @@ def watch(
 
     kinds = ("running" if running else "stack", "status")
     if "://" in source:
-        daemon = Subscriber(source, kinds=kinds, stations=station or ())
+        daemon = Subscriber(source, kinds=kinds, stations=station or (), credentials=credentials)
     else:
         daemon = subscriber_for(load_setup(Path(source)).survey, kinds, station or ())
     with (

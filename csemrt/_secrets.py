@@ -1,0 +1,82 @@
+"""Keys, passwords and certificates, read from their files.
+
+No error quotes a secret, nor the name of its file: that may be the secret, put in by mistake.
+"""
+
+import re
+import ssl
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import zmq
+
+from csemrt._errors import CsemrtError
+
+_Z85 = r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}"
+# A key alone on its line, or as ZeroMQ's certificates spell it.
+_KEY = re.compile(rf"^\s*(?:(public|secret)-key\s*=\s*)?[\"']?({_Z85})[\"']?\s*$", re.MULTILINE)
+
+
+def _read(path: Path, key: str) -> str:
+    try:
+        return path.read_text("utf-8-sig")
+    except OSError as error:
+        raise CsemrtError(f"{key}: cannot read the file: {error.strerror}") from None
+    except UnicodeError:
+        raise CsemrtError(f"{key}: the file is not text in UTF-8") from None
+
+
+def _keys(path: Path, key: str, unwanted: str) -> list[bytes]:
+    found = _KEY.findall(_read(path, key))
+    # A rule of 40 hashes or dashes is a comment.
+    return [text.encode() for kind, text in found if kind != unwanted and len(set(text)) > 3]
+
+
+def read_secret_key(path: Path) -> bytes:
+    for secret in _keys(path, "secret_key_file", unwanted="public"):
+        try:
+            zmq.curve_public(secret)
+        except zmq.ZMQError:
+            break
+        return secret
+    raise CsemrtError("secret_key_file: the file holds no secret key: make one with csemrt keys")
+
+
+def read_public_keys(path: Path, key: str) -> list[bytes]:
+    """Those in a file, or in a folder's ``*.key`` files."""
+    if path.is_dir():
+        return [k for file in sorted(path.glob("*.key")) for k in read_public_keys(file, key)]
+    if keys := _keys(path, key, unwanted="secret"):
+        return keys
+    raise CsemrtError(f"{key}: {path} holds no public key: make one with csemrt keys")
+
+
+@dataclass(frozen=True, slots=True)
+class Login:
+    """Who a client of a broker is, and whom it trusts."""
+
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+
+    def tls_context(self) -> ssl.SSLContext:
+        """It checks the broker's name, against ``ca_file`` or else the system's authorities."""
+        key = "ca_file"
+        try:
+            context = ssl.create_default_context(cafile=self.ca_file)
+            if self.cert_file:
+                key = "cert_file and key_file"
+                context.load_cert_chain(self.cert_file, self.key_file, password="")
+        except ssl.SSLError:
+            raise CsemrtError(f"{key}: must be in PEM form, with no passphrase") from None
+        except OSError as error:
+            raise CsemrtError(f"{key}: cannot read the file: {error.strerror}") from None
+        return context
+
+
+def read_password(path: Path) -> str:
+    if password := _read(path, "password_file").strip("\r\n"):
+        return password
+    raise CsemrtError("password_file: the file is empty")

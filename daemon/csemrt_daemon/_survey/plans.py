@@ -1,0 +1,81 @@
+"""The links that a survey file lists, with their secrets read in, and what is unsafe in them."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from csemrt._errors import CsemrtError
+from csemrt._secrets import Login, read_password, read_public_keys, read_secret_key
+from csemrt._wire.addresses import Broker, is_loopback
+from csemrt_daemon._survey.links import MqttLink, ZmqInputLink, ZmqLink
+from csemrt_daemon._survey.load import Setup
+from csemrt_drivers._links.zeromq import InputSocket
+from csemrt_drivers._links.zeromq_port import Endpoint
+
+
+class ZmqPlan(NamedTuple):
+    """``socket`` is None for an output."""
+
+    socket: InputSocket | None
+    endpoint: Endpoint
+
+
+class MqttPlan(NamedTuple):
+    is_input: bool
+    url: str
+    login: Login
+
+
+Plan = ZmqPlan | MqttPlan
+
+
+def plans_of(setup: Setup) -> list[Plan]:
+    """Only the daemon and ``csemrt check`` read the secrets: other verbs need no right to."""
+    plans = []
+    for label, link in _labelled(setup):
+        try:
+            plans.append(_plan(link, label.startswith("inputs")))
+        except CsemrtError as error:
+            raise CsemrtError(f"{setup.path}: {label}.{error}") from None
+    return plans
+
+
+def risks_of(setup: Setup) -> Iterator[str]:
+    for label, link in _labelled(setup):
+        secrets: dict[str, Path | None]
+        if isinstance(link, MqttLink):
+            broker = Broker.at(link.url)
+            secrets = {"password_file": link.password_file, "key_file": link.key_file}
+            if link.password_file and not broker.tls and not is_loopback(broker.host):
+                yield f"{label} sends its password over the network in clear: use mqtts://"
+        else:
+            secrets = {"secret_key_file": link.secret_key_file}
+            scheme, _, place = (link.bind or "").partition("://")
+            is_open = scheme == "tcp" and not is_loopback(place.rpartition(":")[0])
+            if is_open and not link.secret_key_file:
+                yield (
+                    f"{label} binds {link.bind}, open to the network with no authentication: "
+                    "bind 127.0.0.1, or set secret_key_file and allowed_keys"
+                )
+        for key, path in secrets.items():
+            if path and path.stat().st_mode & 0o004:
+                yield f"{label}.{key} can be read by every user: chmod o-r {path}"
+
+
+def _labelled(setup: Setup) -> Iterator[tuple[str, ZmqLink | MqttLink]]:
+    for table, links in ("inputs", setup.survey.inputs), ("outputs", setup.survey.outputs):
+        for number, link in enumerate(links, 1):
+            yield f"{table}[{number}]", link
+
+
+def _plan(link: ZmqLink | MqttLink, is_input: bool) -> Plan:
+    if isinstance(link, MqttLink):
+        password = read_password(link.password_file) if link.password_file else None
+        login = Login(link.username, password, link.ca_file, link.cert_file, link.key_file)
+        if Broker.at(link.url).tls:
+            login.tls_context()
+        return MqttPlan(is_input, link.url, login)
+    secret = read_secret_key(link.secret_key_file) if link.secret_key_file else None
+    allowed = read_public_keys(link.allowed_keys, "allowed_keys") if link.allowed_keys else ()
+    endpoint = Endpoint(link.address, link.bind is not None, secret, frozenset(allowed))
+    return ZmqPlan(link.socket if isinstance(link, ZmqInputLink) else None, endpoint)
