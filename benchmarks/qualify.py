@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import qualify_figures
+from benchmarks import qualify_figures, qualify_mt
 from tests.rig import cases
 from tests.rig.disturbances import COLOURS, naming
 from tests.rig.trials import Outcome, Trial, pulse, square
@@ -123,6 +123,7 @@ def faults(stacks):
 
 
 SECTIONS = {section.__name__: section for section in (noise, transients, towing, real, faults)}
+SECTIONS |= {section.__name__: section for section in qualify_mt.SECTIONS}
 
 
 def main():
@@ -137,7 +138,9 @@ def main():
         parser.error("--stacks must be at least 1")
     for name in args.sections or [*SECTIONS, "figures"]:
         if name == "figures":
-            print("Drew", *qualify_figures.draw(args.figures, METHODS))
+            print(
+                "Drew", *qualify_figures.draw(args.figures, METHODS), qualify_mt.draw(args.figures)
+            )
             continue
         print(SECTIONS[name].__doc__, end="\n\n")
         for number, cells in enumerate(SECTIONS[name](args.stacks)):
