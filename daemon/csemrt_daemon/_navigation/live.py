@@ -46,7 +46,8 @@ class Locating(Feature):
             for message in store.last_stack_messages(station, 1):
                 self._stacked_ns = max(self._stacked_ns, message["end_ns"])
             if last := store.last_fix(station):
-                for fix in placed(survey, store.fixes(station, last.t_ns - COURSE_NS)):
+                back_ns = REACH_NS if station == self._navigator.transmitter else 2 * COURSE_NS
+                for fix in placed(survey, store.fixes(station, last.t_ns - back_ns)):
                     self._navigator.add(fix)
 
     @property
