@@ -11,9 +11,9 @@ from scipy.optimize import brentq
 
 from tests.rig import monitored
 from tests.rig.command import csemrt
-from tests.rig.daemon import write_survey
+from tests.rig.daemon import wait_for, write_survey
 from tests.rig.monitored import ASD, LINE, MINUTES, Monitored, offset_m, true_tf
-from tests.rig.synthetic import AMPERES, LENGTH_M, signal, waveform_d
+from tests.rig.synthetic import AMPERES, LENGTH_M, cut, signal, times, waveform_d
 
 CENTRES_S = 30 + 60 * np.arange(MINUTES)
 OF_LINE = f"line={quote(LINE)}&end=2026-03-01T06:{MINUTES}:00Z"
@@ -72,6 +72,28 @@ def test_the_current_and_the_track_are_those_sent(towed):
     track = towed.api("track")
     assert (track["east_m"][0], track["east_m"][-1]) == (offset_m(-8), offset_m(MINUTES * 60 + 2))
     assert track["receivers"] == [{"station": "R1", "east_m": 0, "north_m": 0, "depth_m": 1000}]
+
+
+def test_the_table_follows_the_schedule_and_lies_under_the_current(tmp_path):
+    schedule = [
+        {"at": "2026-03-01T06:00:20Z", "waveform": "square", "period_s": 2.0, "harmonics": [1, 3]},
+        {"at": "2026-03-01T07:00:00Z", "waveform": "off"},
+    ]
+    t = times(100, 0, 41)
+    square = AMPERES * np.where(np.round(t * 100) % 200 < 100, 1, -1)
+    with Monitored(tmp_path, transmitter={"waveform": "D", "schedule": schedule}) as daemon:
+        daemon.send(cut("TX", {"I": square}, t, 100))
+
+        def caught_up():
+            answer = daemon.api("transmitter")
+            return (answer["current"] or {}).get("start") == "2026-03-01T06:00:37Z" and answer
+
+        answer = wait_for(caught_up)
+    rows = [(row["state"], row["waveform"]) for row in answer["schedule"]]
+    assert rows == [("running", "square"), ("planned", "off")]
+    table = answer["current"]["table"]
+    assert (table["peak_a"], table["level"][:4]) == (AMPERES, [-1, 1, -1, 1])
+    assert table["time_s"][:4] == pytest.approx([0, 1, 2, 3], abs=0.005)
 
 
 def test_metrics_parse_and_are_labelled_by_station(towed):

@@ -2,6 +2,8 @@
 
 import re
 import signal
+import subprocess
+import threading
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from playwright.sync_api import expect
 
 from tests.rig import synthetic
 from tests.rig.browser import panel, tab, traces
-from tests.rig.command import csemrt
+from tests.rig.command import CSEMRT, csemrt
 from tests.rig.daemon import receiver, wait_for
 from tests.rig.monitored import (
     LINE,
@@ -120,6 +122,36 @@ def test_one_fault_among_200_receivers_is_two_clicks_away_and_is_logged(browser,
         send(80, 180, flat=None)
         page.get_by_role("link", name="Alarm log").click()
         expect(page.locator("tr", has_text=re.compile("R137.*flat"))).to_contain_text("Cleared")
+
+
+def test_the_demo_shows_cleaned_curves_the_table_and_an_alarm_that_clears(browser):
+    with subprocess.Popen(
+        [*CSEMRT, "demo", "--minutes", "999"], stdout=subprocess.PIPE, text=True
+    ) as demo:
+        try:
+            url = next(
+                found[0] for line in demo.stdout if (found := re.search(r"http://\S+", line))
+            )
+            threading.Thread(target=demo.stdout.read, daemon=True).start()
+            with tab(browser, f"{url}#/alarms") as page:
+                expect(
+                    page.locator("tr", has_text="R4 Ey: the signal is flat").last
+                ).to_contain_text("Cleared")
+                page.get_by_role("link", name="Transmitter").click()
+                drawn = [trace["name"] for trace in traces(panel(page, "Measured current"))]
+                assert drawn == ["scheduled", "measured"]
+                page.goto(f"{url}#/receiver?station=R3")
+                figure = panel(page, "amplitude and phase")
+                expect(figure).to_contain_text("MT-cleaned")
+                floors = {
+                    t["axis"]: t["y"][-1]
+                    for t in traces(figure)
+                    if (t["name"], t["mode"]) == ("0.25 Hz", "lines")
+                }
+                assert floors["y4"] < floors["y"] / 2
+        finally:
+            demo.terminate()
+            demo.wait()
 
 
 def test_the_report_stands_alone(browser, towed, tmp_path):

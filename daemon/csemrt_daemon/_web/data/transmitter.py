@@ -15,8 +15,9 @@ _PERIODS = 2
 
 def transmitter(source: Source) -> Json:
     name = source.transmitter
-    period_s = regime_at(source.settings, source.data_time_ns(name)).period_s
-    recorded = (source.status.get("transmitter") or {}).get("current", "waveform") == "waveform"
+    true_ns = source.stream(name).clock.true_ns(source.newest_ns(name) or 0)
+    period_s = regime_at(source.settings, true_ns).period_s
+    recorded = source.setup.survey.transmitter.current == "waveform"
     series = latest_series(source, Query(name), _PERIODS * period_s) if recorded else None
     return {
         "station": name,

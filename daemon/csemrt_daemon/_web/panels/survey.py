@@ -74,7 +74,7 @@ def current(answer: Json) -> Json:
 
 
 def schedule(rows: list[Json]) -> Json:
-    meanings = {"running": "Running", "pending": "Uploaded", "planned": "Not yet uploaded"}
+    meanings = {"running": "Running", "pending": "Uploaded", "planned": "Planned"}
     cells = [
         [
             meanings[row["state"]],
