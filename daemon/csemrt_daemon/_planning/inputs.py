@@ -17,6 +17,7 @@ from csemrt._planning.noise import NoiseSpectrum, preset_noise
 from csemrt._planning.reach import FARTHEST_M, Acquisition
 from csemrt._transmitter.limits import Limits
 from csemrt.waveforms import SwitchTable, switch_table
+from csemrt_daemon._cli.options import warn
 from csemrt_daemon._planning.surveyed import Surveyed, surveyed
 from csemrt_daemon._survey.load import Setup, load_setup
 from csemrt_drivers._files.text import read_text
@@ -91,6 +92,12 @@ def offsets(texts: Sequence[str] | None, model: Model, farthest: int = 11, count
     if texts:
         return np.sort(numbers(texts, "--offsets"))
     return np.linspace(1, farthest, count) * max(model.burial_m, model.transmitter.length_m)
+
+
+def warn_of_short_stack(stack_s: float, period_s: float) -> None:
+    """Eq. 1 takes any length, but a stack is made of whole periods."""
+    if stack_s < period_s:
+        warn(f"a {stack_s:g} s stack holds no whole period of {period_s:g} s, and cannot be made")
 
 
 def read_model(path: Path | None, water_depth_m: float | None, default: Model = CANONICAL) -> Model:

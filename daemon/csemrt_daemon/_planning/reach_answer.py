@@ -12,7 +12,7 @@ from csemrt._planning.forward import UNITS, transfer_function
 from csemrt._planning.reach import FARTHEST_M, Reach, extent, reach, strongest_harmonics
 from csemrt.waveforms import SwitchTable
 from csemrt_daemon._cli.output import print_json, print_table
-from csemrt_daemon._planning.inputs import Canvas, Setting, number, numbers
+from csemrt_daemon._planning.inputs import Canvas, Setting, number, numbers, warn_of_short_stack
 
 
 def answer(
@@ -27,6 +27,7 @@ def answer(
 ) -> None:
     acquisition = setting.acquisition(number(relative_error, "--relative-error"))
     noise, snr = acquisition.noise, number(snr, "--snr")
+    warn_of_short_stack(setting.stack_s, table.period_s)
     found = reach(setting.model, table, _harmonics(table, harmonics), acquisition, snr)
     rows = [_row(found, index, snr) for index in range(len(found.harmonics))]
     if wanted_m is not None:

@@ -23,11 +23,13 @@ def answer(
     if as_json:
         print_json({each.domain: _as_json(each) for each in maps})
         return
-    print(f"The largest ratio of the field with the target to that without, above {floor:g}.")
-    shown = range(0, len(offsets_m), 1 if len(offsets_m) <= 20 else 2)
+    print(f"The field with the target ÷ that without, where farthest from 1 and above {floor:g}.")
     print_table(
         ["Offset, m", "Frequency response", "at, Hz", "Step", "at, s", "Impulse", "at, s"],
-        [[f"{offsets_m[i]:.0f}", *(cell for m in maps for cell in _cells(m, i))] for i in shown],
+        [
+            [f"{offset_m:.0f}", *(cell for each in maps for cell in _cells(each, column))]
+            for column, offset_m in enumerate(offsets_m)
+        ],
     )
 
 
@@ -36,7 +38,7 @@ def _cells(found: AnomalyMap, column: int) -> tuple[str, str]:
     if np.isnan(ratios).all():
         return "-", "-"
     row = np.nanargmax(np.abs(np.log(ratios)))
-    return f"{ratios[row]:.3g}", f"{found.axis[row]:.2g}"
+    return f"{ratios[row]:.3g}", f"{found.axis[row]:.3g}"
 
 
 def _as_json(found: AnomalyMap) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from csemrt._planning.ranking import Candidate, rank
 from csemrt._planning.reach import Acquisition
 from csemrt._transmitter.limits import Limits
 from csemrt_daemon._cli.output import print_json, print_table
-from csemrt_daemon._planning.inputs import Canvas
+from csemrt_daemon._planning.inputs import Canvas, warn_of_short_stack
 
 
 def answer(
@@ -25,6 +25,7 @@ def answer(
     as_json: bool,
 ) -> None:
     ranked = rank(model, offsets_m, periods_s.tolist(), acquisition, limits, count)
+    warn_of_short_stack(acquisition.stack_s, periods_s.max())
     if canvas:
         from csemrt._planning.figures import draw_ranking
 

@@ -68,6 +68,19 @@ def test_the_stack_said_to_reach_an_offset_does():
     assert row["range_m"] == pytest.approx(9000, rel=0.01)
 
 
+@pytest.mark.parametrize("verb", ["range", "waveform"])
+def test_a_stack_shorter_than_the_period_is_warned_of(verb):
+    for stack_s, warned in (3, True), (4, False):
+        done = CliRunner().invoke(build_app(), f"plan {verb} --period 4 --stack {stack_s} --json")
+        assert json.loads(done.stdout)
+        assert ("no whole period of 4 s" in done.stderr) == warned
+
+
+def test_sensitivity_lists_every_offset_asked_for():
+    text = plan("sensitivity", "--offsets", "2000:4100:100")
+    assert all(f" {offset_m} " in text for offset_m in range(2000, 4101, 100))
+
+
 def test_the_last_line_of_the_ranking_is_the_best_table():
     best = json.loads(plan("waveform", "--json"))[0]
     table = switch_table(plan("waveform").splitlines()[-1])
