@@ -28,7 +28,7 @@ class Limits:
         scale = (self.clock_hz or table.clock_hz) / table.clock_hz
         lengths = [ticks * scale for ticks, _ in table.segments]
         if not all(math.isclose(ticks, round(ticks), rel_tol=_SLACK) for ticks in lengths):
-            reasons.append(f"its switches do not fall on ticks of clock_hz = {self.clock_hz:g}")
+            reasons.append(_off_the_ticks(table, self.clock_hz or table.clock_hz))
         if reasons:
             what = f"waveform {table.name}" if table.name else "the table"
             raise CsemrtError(f"{what} is beyond the transmitter's limits: {'; '.join(reasons)}")
@@ -56,3 +56,13 @@ class Limits:
             for what, value, key, limit in least
             if value < limit * (1 - _SLACK)
         ]
+
+
+def _off_the_ticks(table: SwitchTable, clock_hz: float) -> str:
+    lengths = [ticks for ticks, _ in table.segments]
+    step_s = sum(lengths) // math.gcd(*lengths) / clock_hz
+    nearest_s = max(round(table.period_s / step_s), 1) * step_s
+    return (
+        f"its switches do not fall on ticks of clock_hz = {clock_hz:g} (the nearest period at "
+        f"which this shape does is {nearest_s:.10g} s)"
+    )

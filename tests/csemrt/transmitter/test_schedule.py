@@ -73,7 +73,7 @@ def test_the_plan_does_not_change_as_it_is_carried_out(wanted):
         ({"max_duty": 0.9, "max_period_s": 2}, D, "max_duty = 0.9; .* max_period_s = 2"),
         ({"max_segments": 10}, D, "its length, 11"),
         ({"min_period_s": 5}, D, "min_period_s"),
-        ({"clock_hz": 12}, D, "ticks of clock_hz = 12"),
+        ({"clock_hz": 12}, D, r"ticks of clock_hz = 12 .* is 3\.33333+ s"),
     ],
 )
 def test_a_table_beyond_a_limit_is_refused_with_the_reason(limits, table, reason):
