@@ -126,7 +126,8 @@ class Ledger:
         try:
             while True:
                 with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(self._stirred.wait(), _LOOK_AGAIN_S)
+                    async with asyncio.timeout(_LOOK_AGAIN_S):  # wait_for can lose a cancellation
+                        await self._stirred.wait()
                 self._look_again()
                 if self._stale:
                     await self._let_settle()
