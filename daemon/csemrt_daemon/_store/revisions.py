@@ -33,9 +33,10 @@ def is_poorer(new: Message, old: Message) -> bool:
 
 def _same(new: Any, old: Any) -> bool:
     if isinstance(new, dict) and isinstance(old, dict):
-        return new.keys() == old.keys() and all(
-            _same(_value(new, key), _value(old, key)) for key in new.keys() - _IGNORED
-        )
+        if new.keys() != old.keys():
+            return False
+        keys = new.keys() - _IGNORED - ({"re", "im"} if _within_error_bar(new, old) else set())
+        return all(_same(_value(new, key), _value(old, key)) for key in keys)
     if isinstance(new, list | tuple) and isinstance(old, list | tuple):
         return len(new) == len(old) and all(map(_same, new, old))
     if isinstance(new, np.ndarray):  # a trace passes through zero, so its peak sets the scale
@@ -46,6 +47,18 @@ def _same(new: Any, old: Any) -> bool:
             return math.isnan(abs(new)) and math.isnan(abs(old))
         return new == old or abs(new - old) <= _SAME * abs(old)
     return bool(new == old)
+
+
+def _within_error_bar(new: Message, old: Message) -> bool:
+    """A null, such as a crossline component, may be all rounding: its error bar sets the scale."""
+    if not all(isinstance(old.get(key), list) for key in ("re", "im", "var")):
+        return False
+    now, before = np.array(_value(new, "re")), np.array(_value(old, "re"))
+    if not now.shape == before.shape == np.shape(old["var"]):
+        return False
+    scale = np.abs(before) + np.sqrt(np.nan_to_num(old["var"], posinf=0))
+    same = np.abs(now - before) <= _SAME * scale
+    return bool(np.all(same | (np.isnan(now) & np.isnan(before))))
 
 
 def _value(message: Message, key: str) -> Any:

@@ -10,6 +10,7 @@ from csemrt._navigation.track import Track
 from csemrt_daemon._navigation.stored import deciding_fixes
 from csemrt_daemon._store.reader import Store
 from csemrt_daemon._store.results import ResultsWriter
+from csemrt_daemon._store.revisions import revised
 from tests.rig.command import csemrt
 from tests.rig.daemon import Daemon, receiver
 from tests.rig.navigation import fix, send_fix
@@ -116,3 +117,12 @@ def test_the_few_fixes_read_from_the_store_give_the_pose_of_the_whole_track(tmp_
             for each in deciding_fixes(store, "TX", t_ns):
                 few.add(each)
             assert few.at(t_ns) == whole.at(t_ns)
+
+
+@pytest.mark.parametrize(("re", "is_news"), [(-2e-28, False), (1e-20, True), (math.nan, True)])
+def test_rounding_in_a_null_component_is_no_revision(re, is_news):
+    def stack(re):
+        crossline = {"re": [re, math.nan], "im": [0.0, math.nan], "var": [1e-36, math.nan]}
+        return {"revision": 0, "rotated": {"E_crossline": crossline}}
+
+    assert (revised(stack(re), stack(1e-28)) is not None) == is_news
