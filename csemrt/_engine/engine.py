@@ -1,5 +1,6 @@
 """Blocks go in, stacks come out."""
 
+import math
 from collections.abc import Iterable, Iterator
 
 from csemrt._engine.regime import Output, Span
@@ -22,12 +23,13 @@ class Engine:
     stations at once. Memory is bounded as long as it is called now and then.
 
     A live engine also gives running stacks, distrusts sudden leaps in time, and names the stacks
-    that late samples have made stale. Otherwise, blocks must come in order of time.
+    that late samples have made stale. Otherwise, blocks must come in order of time. Unless the
+    recording is ``new``, it names each stream's first stacks too: earlier samples may be stored.
     """
 
-    def __init__(self, settings: Settings, live: bool = True) -> None:
+    def __init__(self, settings: Settings, live: bool = True, new: bool = False) -> None:
         self.settings = settings
-        self._regimes = Succession(settings, live)
+        self._regimes = Succession(settings, live, new)
         self.stations = set(settings.by_name)
         if not all(regime.assumed and regime.assumed.current_a for regime in settings.regimes):
             self.stations.add(settings.transmitter.stream.name)
@@ -48,8 +50,14 @@ class Engine:
         """
         self._regimes.silence(station, for_good)
 
-    def advance(self) -> Output:
-        return self._regimes.advance()
+    def advance(self, most_windows: float = math.inf) -> Output:
+        """Do all the work, or stop after the station at which its channels' windows reach a sum."""
+        return self._regimes.advance(most_windows)
+
+    @property
+    def busy(self) -> bool:
+        """Whether `advance` has work to do."""
+        return self._regimes.busy
 
     def finish(self) -> Output:
         """Give out every stack that is still open."""

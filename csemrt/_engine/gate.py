@@ -18,10 +18,13 @@ class Gate:
     A block far ahead of the stream is held until the next ones agree with it, or the stream
     catches up. A block far behind is reported through ``missed``, with its true span; but when
     nothing else has come for several stacks' worth of them, the stream goes back.
+    What lies just before the first block counts as missed too, unless the recording is ``new``.
     """
 
-    def __init__(self, stream: Stream, grid: Grid, missed: Callable[[int, int], None]) -> None:
-        self._stream, self._grid, self._missed = stream, grid, missed
+    def __init__(
+        self, stream: Stream, grid: Grid, missed: Callable[[int, int], None], new: bool
+    ) -> None:
+        self._stream, self._grid, self._missed, self._new = stream, grid, missed, new
         self._leap_ns = max(3 * grid.period_ns // 2, 2 * NS)
         self._held: list[tuple[Block, int, int]] = []
         self._in_a_row = 0
@@ -61,8 +64,9 @@ class Gate:
             self._sift()
 
     def _start(self, block: Block, start_ns: int, end_ns: int) -> None:
-        self.since_ns = start_ns
-        self._missed(start_ns - self._grid.period_ns, start_ns)
+        if not self._new:
+            self._missed(start_ns - self._grid.period_ns, start_ns)
+        self.since_ns, self._new = start_ns, False
         self._stream.write(block, start_ns, end_ns)
 
     def _hold(self, block: Block, start_ns: int, end_ns: int) -> None:

@@ -3,6 +3,7 @@
 *Step* j is the j-th waveform period since the origin, and the window centred on it.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,8 @@ class Grid:
         self._top, self._bottom = regime.period_ns.as_integer_ratio()
         self.reach_ns = self.period_ns if tapered else self.period_ns // 2
         """From a window's centre to either end."""
+        # Every station asks for the same few.
+        self.stack, self.trailing = map(lru_cache(maxsize=256), (self._stack, self._trailing))
         # A window that reaches into another regime would mix two waveforms.
         self.steps = range(
             self.step_from(regime.from_ns + self.reach_ns - 1),
@@ -54,11 +57,11 @@ class Grid:
         """Which stack holds a time, counted from the origin."""
         return (t_ns - self.regime.origin_ns) // self.stack_ns
 
-    def stack(self, number: int) -> Interval:
+    def _stack(self, number: int) -> Interval:
         start_ns = self.regime.origin_ns + number * self.stack_ns
         return self._clipped(start_ns, start_ns + self.stack_ns)
 
-    def trailing(self, step: int) -> Interval:
+    def _trailing(self, step: int) -> Interval:
         """The running stack that ends with a step."""
         end_ns = self.start_ns(step + 1)
         return self._clipped(end_ns - self.stack_ns, end_ns)

@@ -30,6 +30,11 @@ class Lane:
         self._every = -(-_RUNNING_GAP_NS // grid.period_ns)
         self._context = context(grid.stack(grid.number(max(grid.regime.from_ns, 0)) + 1)) + 1
 
+    @property
+    def pending(self) -> int:
+        """How many windows have yet to go out in a running stack."""
+        return self.stream.pending + len(self._running)
+
     def note_windows(self, steps: list[int]) -> None:
         """Take note of the receiver's own new or changed windows."""
         if not self._begun:  # earlier stacks may be in the store, and a late current changes them
@@ -46,9 +51,9 @@ class Lane:
     def note_changes(self, steps: Iterable[int]) -> None:
         """Take note of changed windows, the receiver's or the current's."""
         for step in steps:
-            for number in (
-                self._bearing(step, step + 1) if self._early or step < self._closed else ()
-            ):
+            if step >= self._closed and not self._early:
+                continue
+            for number in self._bearing(step, step + 1):
                 if self._grid.stack(number).stop <= self._closed:
                     self.stale.add(number)
                 elif number in self._early:

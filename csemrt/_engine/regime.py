@@ -21,8 +21,8 @@ from csemrt._utc import NS
 
 FEWEST_SAMPLES_PER_PERIOD = 4
 MOST_SAMPLES_PER_PERIOD = 250_000
-_LIVE_BUFFER_NS = 24 * NS
-_BATCH_BUFFER_PERIODS = 200
+_BUFFER_NS = 24 * NS
+_BATCH_BUFFER_PERIODS = 48  # enough to transform a lone station's windows in full batches
 _CURRENT_STEPS = 4096  # how long the current's windows are kept for receivers that lag
 _WAITING_WINDOWS = 200_000  # of all channels together, while the current lags
 
@@ -51,15 +51,15 @@ class Output:
 class RegimeEngine:
     """See `Engine`, which routes blocks here."""
 
-    def __init__(self, settings: Settings, regime: Regime, live: bool) -> None:
+    def __init__(self, settings: Settings, regime: Regime, live: bool, new: bool) -> None:
         self.grid = grid = Grid(regime, settings.stack_ns, settings.tapered)
-        self._live = live
+        self._live, self._new = live, new
         self._layout = Layout(
             regime.harmonics,
             harmonic_count(regime.period_s, settings.bandwidth_hz),
             period_s=regime.period_s,
         )
-        buffer_ns = _LIVE_BUFFER_NS if live else _BATCH_BUFFER_PERIODS * grid.period_ns
+        buffer_ns = max(_BUFFER_NS, 0 if live else _BATCH_BUFFER_PERIODS * grid.period_ns)
 
         def stream(station: Station) -> Stream:
             return Stream(station, grid, self._layout, settings.tapered, buffer_ns)
@@ -82,6 +82,8 @@ class RegimeEngine:
         )
         self._silent: dict[str, bool] = {}
         self._stirred: set[str] = set()
+        # Every other station's stacks depend on these.
+        self._leaders = {self._current.station.name, *(settings.mt.stations if settings.mt else ())}
         self._current_ready = self._assumed.ready if self._assumed else BEFORE_ALL
         per_stack = context(grid.trailing(max(grid.steps.start, 0) + 2**20))
         rows = sum(len(r.channels) for r in settings.receivers)
@@ -93,7 +95,7 @@ class RegimeEngine:
 
     def offer(self, block: Block) -> bool:
         """Returns False if its rate is too low or too high for the period."""
-        are_readings = self.take_readings(block)
+        are_readings = self._assumed is not None and self.take_readings(block)
         samples_per_period = block.rate_hz * self.grid.regime.period_s
         fits = FEWEST_SAMPLES_PER_PERIOD <= samples_per_period <= MOST_SAMPLES_PER_PERIOD
         if fits and len(block.data):
@@ -110,12 +112,12 @@ class RegimeEngine:
                 continue
             if min(span[0], stream.head_ns) - margin_ns >= regime.until_ns:
                 continue
-            self._stirred.add(block.station)
-            self._silent.pop(block.station, None)
             if self._live:
                 gate.admit(block, *span)
             else:
                 stream.write(block, *span)
+            if self._silent.pop(block.station, None) is not None or stream.stirred:
+                self._stirred.add(block.station)
 
     def take_readings(self, block: Block) -> bool:
         """Returns whether the block is from a transmitter whose waveform is not recorded."""
@@ -141,29 +143,25 @@ class RegimeEngine:
             self._silent[station] = for_good
             self._stirred.add(station)
 
-    def advance(self, output: Output) -> None:
-        if self.mt and self.mt.take_stirred():
-            self._stirred.update(self._lanes)
-        if not self._stirred:
+    @property
+    def busy(self) -> bool:
+        return bool(self._stirred)
+
+    def advance(self, output: Output, most_windows: float) -> None:
+        woken = self.mt is not None and self.mt.take_stirred()
+        leaders = self._lead(woken) if woken or self._stirred & self._leaders else []
+        followers = self._take_followers(most_windows)
+        if not leaders and not followers:
             return
-        stirred, self._stirred = self._stirred, set()
-        transform_windows(
-            (
-                job
-                for name in stirred
-                for stream, _ in self._inlets[name]
-                for job in stream.jobs(everything=name in self._silent)
-            ),
-            self._layout,
-        )
-        if not self._assumed and self._current.station.name in stirred and self._note_current():
-            stirred.update(self._lanes)
-        if self.mt and self.mt.note(stirred, self._silent):
-            stirred.update(self._lanes)
+        self._transform(followers)
+        lanes = [self._lanes[name] for name in (*leaders, *followers) if name in self._lanes]
+        if self.mt:
+            for name in followers:
+                if steps := self._lanes[name].stream.transformed:
+                    self.mt.changed(name, steps)
             output.amended += self._stacker.stack(self.mt.amendments(), with_noise=True)
         stacks: list[StackJob] = []
         running: list[StackJob] = []
-        lanes = [lane for name, lane in self._lanes.items() if name in stirred]
         for lane in lanes:
             self._collect(lane, stacks, running)
         output.stacks += self._stacker.stack(stacks, with_noise=True)
@@ -204,13 +202,39 @@ class RegimeEngine:
             for span in gate.held
         ]
 
+    def _lead(self, woken: bool) -> list[str]:
+        """Bring the current and the references up to date, and stir all that wait for them."""
+        leaders = [name for name in self._inlets if name in self._leaders]
+        self._transform(leaders)
+        woken |= not self._assumed and self._note_current()
+        woken |= self.mt is not None and self.mt.note(leaders, self._silent)
+        self._stirred = self._stirred.union(self._lanes if woken else ()) - self._leaders
+        return leaders
+
+    def _take_followers(self, most_windows: float) -> list[str]:
+        names, windows = [], 0
+        for name in filter(self._stirred.__contains__, self._lanes if self._stirred else ()):
+            names.append(name)
+            lane = self._lanes[name]
+            windows += lane.pending * len(lane.stream.station.channels)
+            if windows >= most_windows:
+                break
+        self._stirred.difference_update(names)
+        return names
+
+    def _transform(self, names: list[str]) -> None:
+        streams = (stream for name in names for stream, _ in self._inlets[name])
+        jobs = (job for s in streams for job in s.jobs(everything=s.station.name in self._silent))
+        transform_windows(jobs, self._layout)
+
     def _gate(self, stream: Stream, missed: Callable[[int, int], None]) -> Gate:
         def tell(start_ns: int, end_ns: int) -> None:
             missed(start_ns, end_ns)
+            self._stirred.add(stream.station.name)
             if self.mt:
                 self.mt.missed(stream.station.name, stream.head_ns, start_ns, end_ns)
 
-        return Gate(stream, self.grid, tell)
+        return Gate(stream, self.grid, tell, self._new)
 
     def _note_current(self) -> bool:
         """Tell the lanes of the current's new windows. Returns whether they have anything to do."""

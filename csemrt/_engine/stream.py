@@ -16,6 +16,7 @@ from csemrt._signal.transform import Cut
 from csemrt._signal.windows import Layout
 from csemrt._utc import NS
 
+_ALL = slice(None)
 _MOST_RATES = 4
 _DRIFT_STEP_PPM = 50  # kernels follow drift this coarsely, so that stations can share them
 
@@ -36,6 +37,10 @@ class Stream:
         self.horizon_ns = max(buffer_ns, 8 * grid.period_ns)
         """A block may start this far behind the head."""
         self.head_ns = BEFORE_ALL
+        self.settled = grid.step_from(BEFORE_ALL - grid.reach_ns)
+        """The first step that is not ready."""
+        self.stirred = False
+        """Whether windows have become ready, or ready ones have changed, since `jobs`."""
         self.transformed: list[int] = []
         """The steps written to the history since this list was last emptied."""
         self._grid, self._layout, self._tapered = grid, layout, tapered
@@ -52,13 +57,9 @@ class Stream:
         self._pace = 1 + round(station.clock.drift_ppm / _DRIFT_STEP_PPM) * _DRIFT_STEP_PPM * 1e-6
 
     @property
-    def settled(self) -> int:
-        """The first step that is not ready."""
-        slowest_ns = min(self._heads)
-        # Channels that come in blocks of their own take turns, so one block behind is not silent.
-        if slowest_ns < self._last_start_ns - self._sample_ns:
-            slowest_ns = max(slowest_ns, self.head_ns - self._grid.period_ns)
-        return self._grid.step_from(slowest_ns - self._grid.reach_ns - 17 * self._sample_ns // 8)
+    def pending(self) -> int:
+        """How many windows are ready, and have yet to be stacked."""
+        return len(self.transformed) + sum(step < self.settled for step in self._dirty)
 
     def wants(self, block: Block) -> bool:
         return bool(self._route(block.channels)[0])
@@ -66,7 +67,7 @@ class Stream:
     def write(self, block: Block, start_ns: int, end_ns: int) -> None:
         """Buffer a block that spans these times."""
         listed, rows, columns = self._route(block.channels)
-        data = block.data[:, columns]
+        data = block.data if columns is _ALL else block.data[:, columns]
         if data.dtype.kind == "i":
             self._full_scale[rows] = np.minimum(self._full_scale[rows], np.iinfo(data.dtype).max)
         ring = self._ring(block)
@@ -76,10 +77,7 @@ class Stream:
             until_ns = start_ns + round((first + piece) * NS / block.rate_hz)
             span = start_ns + lead_ns, end_ns if first + piece >= len(data) else until_ns
             self._write_piece(ring, rows, block.t0_ns + lead_ns, data[first : first + piece], span)
-            if span[1] > self.head_ns:
-                self.head_ns, self._last_start_ns = span[1], start_ns
-            for row in listed:
-                self._heads[row] = max(self._heads[row], span[1])
+            self._reach(listed, start_ns, span[1])
 
     def restart(self) -> None:
         """Finish with the samples at hand, and be ready for any time at all."""
@@ -87,9 +85,11 @@ class Stream:
         self._rings.clear()
         self._heads = [BEFORE_ALL] * len(self._heads)
         self.head_ns = self._last_start_ns = BEFORE_ALL
+        self._reach([], BEFORE_ALL, BEFORE_ALL)
 
     def jobs(self, everything: bool = False) -> Iterator[WindowJob]:
         """Hand over the changed windows that are ready, or else all, ready or not."""
+        self.stirred = False
         if not self._dirty:
             return
         settled = AFTER_ALL if everything else self.settled
@@ -101,6 +101,22 @@ class Stream:
                 self.transformed.append(step)
                 for ring in self._rings.values():
                     yield self._job(step, ring)
+
+    def _reach(self, rows: list[int], start_ns: int, end_ns: int) -> None:
+        """Move these rows' heads up to a time, for a block that starts at another."""
+        heads = self._heads
+        for row in rows:
+            if heads[row] < end_ns:
+                heads[row] = end_ns
+        if end_ns > self.head_ns:
+            self.head_ns, self._last_start_ns = end_ns, start_ns
+        slowest_ns = min(heads)
+        # Channels that come in blocks of their own take turns, so one block behind is not silent.
+        if slowest_ns < self._last_start_ns - self._sample_ns:
+            slowest_ns = max(slowest_ns, self.head_ns - self._grid.period_ns)
+        settled = self._grid.step_from(slowest_ns - self._grid.reach_ns - 17 * self._sample_ns // 8)
+        if settled != self.settled or self.transformed:
+            self.settled, self.stirred = settled, True
 
     def _job(self, step: int, ring: Ring) -> WindowJob:
         centre_ns = self._grid.centre_ns(step)
@@ -122,8 +138,10 @@ class Stream:
             transform_windows(self.jobs(everything=True), self._layout)
         if ring.write(rows, t0_ns, data):
             steps = self._grid.touching(span[0] - 2 * self._sample_ns, span[1])
+            if steps.start not in self._dirty:
+                self._safe_until_ns = min(self._safe_until_ns, self._safe_until(steps.start))
             self._dirty.update(steps)
-            self._safe_until_ns = min(self._safe_until_ns, self._safe_until(steps.start))
+            self.stirred |= steps.start < self.settled
 
     def _safe_until(self, step: int) -> int:
         """How far the head can go before this step's samples leave the rings."""
@@ -148,7 +166,7 @@ class Stream:
             rows = [row for row, name in enumerate(self._names) if name in channels]
             columns = [channels.index(self._names[row]) for row in rows]
             plain = list(channels) == self._names
-            route = (rows, slice(None), slice(None)) if plain else (rows, rows, columns)
+            route = (rows, _ALL, _ALL) if plain else (rows, rows, columns)
             if len(self._routes) < 64:
                 self._routes[channels] = route
         return route

@@ -1,5 +1,6 @@
 """Which regimes have an engine at work. A cruise may have hundreds, of which one or two matter."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Iterator
 
@@ -17,15 +18,14 @@ class Succession:
     Live, what such an engine still owed is named as stale, and so comes from the store.
     """
 
-    def __init__(self, settings: Settings, live: bool) -> None:
-        self._settings, self._live = settings, live
+    def __init__(self, settings: Settings, live: bool, new: bool) -> None:
+        self._settings, self._live, self._new = settings, live, new
         self._clocks = {s.name: s.clock for s in (*settings.receivers, settings.transmitter.stream)}
         self._engines: dict[int, RegimeEngine] = {}  # by `from_ns`, the longest unused first
         self._silent: dict[str, bool] = {}
         self._last_current: Block | None = None
         self._head_ns = BEFORE_ALL
-        if len(settings.regimes) == 1:
-            self._engage(0)
+        self._sole = self._engage(0) if len(settings.regimes) == 1 else None
 
     def __iter__(self) -> Iterator[RegimeEngine]:
         """In order of time."""
@@ -33,6 +33,8 @@ class Succession:
 
     def push(self, block: Block) -> bool:
         """Returns whether a regime that the block lies in can use its rate."""
+        if self._sole:
+            return self._sole.offer(block)
         self._silent.pop(block.station, None)
         within = self._call_up(block)
         if block.station == self._settings.transmitter.stream.name:
@@ -46,7 +48,11 @@ class Succession:
         for engine in self:
             engine.silence(station, for_good)
 
-    def advance(self) -> Output:
+    @property
+    def busy(self) -> bool:
+        return any(engine.busy for engine in self._engines.values())
+
+    def advance(self, most_windows: float) -> Output:
         output = Output()
         for from_ns in sorted(self._engines):
             engine = self._engines[from_ns]
@@ -55,14 +61,14 @@ class Succession:
                 for station in self._clocks:
                     engine.silence(station, for_good=True)
                 del self._engines[from_ns]
-            engine.advance(output)
-        while self._live and len(self._engines) > _MOST_LIVE:
+            engine.advance(output, most_windows if self._live else math.inf)
+        while self._live and len(self._engines) > _MOST_LIVE and not self.busy:
             output.stale += self._engines.pop(next(iter(self._engines))).owed()
         return output
 
     def _call_up(self, block: Block) -> list[RegimeEngine]:
         regimes, clock = self._settings.regimes, self._clocks.get(block.station)
-        if len(regimes) == 1 or clock is None:
+        if clock is None:
             return list(self._engines.values())
         self._head_ns = clock.true_ns(block.t0_ns)
         first, last = (
@@ -75,7 +81,8 @@ class Succession:
         regime = self._settings.regimes[index]
         engine = self._engines.pop(regime.from_ns, None)
         if engine is None:
-            engine = RegimeEngine(self._settings, regime, self._live)
+            engine = RegimeEngine(self._settings, regime, self._live, self._new)
+            self._new = False
             # If the current has gone by, the engine must know to leave its stacks to the store.
             if self._live and self._last_current:
                 engine.offer(self._last_current)
