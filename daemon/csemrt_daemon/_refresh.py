@@ -1,21 +1,32 @@
 """Bring the stored stacks up to date with the stored samples: the work of ``csemrt process``."""
 
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import cache
+from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
-from csemrt._wire.stacks import stack_to_message
+from csemrt._engine.engine import reach_ns
+from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL, Settings
+from csemrt._utc import NS
+from csemrt._wire.stacks import Message, stack_to_message
 from csemrt_daemon._provenance import Provenance
-from csemrt_daemon._reprocess import current_settings, recompute, shortfall
+from csemrt_daemon._reprocess import current_settings, shortfall, stacks_under
 from csemrt_daemon._store.database import naming
 from csemrt_daemon._store.reader import Store
-from csemrt_daemon._store.results import FILE_NAME, Result, ResultsWriter, Retirement, StackRow
+from csemrt_daemon._store.results import FILE_NAME, ResultsWriter, Retirement, StackRow
 from csemrt_daemon._store.revisions import is_poorer, revised
 from csemrt_daemon._survey.load import Setup
+from csemrt_daemon._survey.model import Survey
+from csemrt_daemon._workers import Workers
 
-_RESULTS_AT_ONCE = 500
+_STATIONS_AT_ONCE = 16
+_JOB_STACKS = 60
+_JOB_REACHES = 12  # so that little is read twice, where two jobs meet
+_MOST_JOBS_IN_A_FILE = 5000  # one wrongly dated block can make a file span a century
 
 
 @dataclass(slots=True)
@@ -29,54 +40,92 @@ class Tally:
     damaged: dict[Path, str] = field(default_factory=dict)
 
 
-def reprocess(setup: Setup, stations: Collection[str], advance: Callable[[float], None]) -> Tally:
+class _Job(NamedTuple):
+    data_dir: Path
+    survey: Survey
+    settings: Settings
+    stations: Sequence[str]
+    start_ns: int
+    end_ns: int
+
+
+@dataclass(slots=True)
+class _Outcome:
+    """``found`` has the station, start and end of every stack; ``news`` those that changed."""
+
+    damaged: dict[Path, str]
+    found: list[tuple[str, int, int]] = field(default_factory=list)
+    news: list[Message] = field(default_factory=list)
+    kept: int = 0
+
+
+def reprocess(
+    setup: Setup,
+    stations: Sequence[str],
+    advance: Callable[[float], None],
+    workers: Workers | None = None,
+) -> Tally:
     """``advance`` is told the seconds that each stack covers."""
+    workers = workers or Workers(1)
     with (
         naming(setup.data_dir / FILE_NAME),
         closing(ResultsWriter(setup.data_dir)) as writer,
         Store(setup.data_dir, tolerant=True) as store,
     ):
+        settings, provenance = current_settings(setup, store), Provenance()
         tally = Tally(damaged=store.damaged)
-        results: list[Result] = []
-        for result in _changes(setup, store, stations, tally, advance):
-            results.append(result)
-            if len(results) >= _RESULTS_AT_ONCE:
-                writer.write(results)
-                results = []
-        writer.write(results)
+        # What a running daemon adds from now on is not ours to retire.
+        unclaimed = {name: store.stack_starts(name) for name in stations}
+        for outcome in workers.map(_work, _jobs(setup, settings, store, stations, workers.count)):
+            records = provenance.records(setup, settings, outcome.news)
+            writer.write([*records, *map(StackRow, outcome.news)])
+            tally.stacks += len(outcome.found)
+            tally.changed += len(outcome.news)
+            tally.kept += outcome.kept
+            tally.damaged |= outcome.damaged
+            for station, start_ns, end_ns in outcome.found:
+                unclaimed[station].discard(start_ns)
+                advance((end_ns - start_ns) / NS)
+        is_short = shortfall(settings, store)
+        left = [Retirement(name, t) for name, starts in unclaimed.items() for t in sorted(starts)]
+        retired = [stack for stack in left if not is_short(stack.start_ns)]
+        writer.write(retired)
+        tally.retired = len(retired)
+        tally.kept += len(left) - len(retired)
     return tally
 
 
-def _changes(
-    setup: Setup,
-    store: Store,
-    stations: Collection[str],
-    tally: Tally,
-    advance: Callable[[float], None],
-) -> Iterator[Result]:
-    settings, provenance = current_settings(setup, store), Provenance()
-    # What a running daemon adds from now on is not ours to retire.
-    unclaimed = defaultdict(set, {name: store.stack_starts(name) for name in stations})
-    is_short, damaged = shortfall(settings, store), 0
-    for stack in recompute(setup, store, stations):
-        if len(store.damaged) > damaged:
-            is_short, damaged = shortfall(settings, store), len(store.damaged)
-        message = stack_to_message(stack)
-        old = store.stack_message(stack.station, stack.start_ns)
-        unclaimed[stack.station].discard(stack.start_ns)
-        tally.stacks += 1
-        if old and is_poorer(message, old) and is_short(stack.start_ns):
-            tally.kept += 1
-        elif news := revised(message, old):
-            tally.changed += 1
-            yield from provenance.records(setup, settings, [news])
-            yield StackRow(news)
-        advance((stack.end_ns - stack.start_ns) / 1e9)
-    is_short = shortfall(settings, store)
-    for station, starts in unclaimed.items():
-        for start_ns in sorted(starts):
-            if is_short(start_ns):
-                tally.kept += 1
-            else:
-                tally.retired += 1
-                yield Retirement(station, start_ns)
+def _jobs(
+    setup: Setup, settings: Settings, store: Store, stations: Sequence[str], workers: int
+) -> Iterator[_Job]:
+    """Groups of stations, over spans that together cover all time."""
+    length_ns = max(_JOB_STACKS * settings.stack_ns, _JOB_REACHES * reach_ns(settings)[0])
+    cuts: dict[str, set[int]] = {name: set() for name in stations}
+    for file in store.raw_files():
+        for name, extent in file.extents().items():
+            numbers = range(extent.start_ns // length_ns, extent.end_ns // length_ns + 1)
+            cuts.get(name, set()).update(numbers[:_MOST_JOBS_IN_A_FILE])
+    size = min(_STATIONS_AT_ONCE, math.ceil(len(stations) / workers)) or 1
+    for first in range(0, len(stations), size):
+        group = stations[first : first + size]
+        times = sorted({number * length_ns for name in group for number in cuts[name]})
+        for span in pairwise([BEFORE_ALL, *times[1:], AFTER_ALL]):
+            yield _Job(setup.data_dir, setup.survey, settings, group, *span)
+
+
+def _work(job: _Job) -> _Outcome:
+    with Store(job.data_dir, tolerant=True) as store:
+        stacks = list(
+            stacks_under(job.survey, job.settings, store, job.stations, job.start_ns, job.end_ns)
+        )
+        outcome = _Outcome(store.damaged)
+        short = cache(lambda: shortfall(job.settings, store))
+        for stack in stacks:
+            message = stack_to_message(stack)
+            old = store.stack_message(stack.station, stack.start_ns)
+            outcome.found.append((stack.station, stack.start_ns, stack.end_ns))
+            if old and is_poorer(message, old) and short()(stack.start_ns):
+                outcome.kept += 1
+            elif news := revised(message, old):
+                outcome.news.append(news)
+    return outcome

@@ -4,12 +4,16 @@ import heapq
 from collections.abc import Callable, Collection, Iterator
 
 from csemrt._engine.engine import reach_ns, stack_all
+from csemrt._engine.runs import joined
 from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL, Settings, Station
 from csemrt._records import Block, Stack
 from csemrt_daemon._mt.ranges import with_ranges
 from csemrt_daemon._navigation.stored import located
 from csemrt_daemon._store.reader import Store
 from csemrt_daemon._survey.load import Setup
+from csemrt_daemon._survey.model import Survey
+
+_RUN_PERIODS = 16  # a stream is never further ahead of the others than the engine will wait for
 
 
 def current_settings(setup: Setup, store: Store) -> Settings:
@@ -25,28 +29,42 @@ def recompute(
     end_ns: int = AFTER_ALL,
 ) -> Iterator[Stack]:
     """These receivers' stacks that start within a span, as the stored samples now give them."""
-    settings, wanted = current_settings(setup, store).narrowed(stations), set(stations)
+    settings = current_settings(setup, store)
+    yield from stacks_under(setup.survey, settings, store, stations, start_ns, end_ns)
+
+
+def stacks_under(
+    survey: Survey,
+    settings: Settings,
+    store: Store,
+    stations: Collection[str],
+    start_ns: int,
+    end_ns: int,
+) -> Iterator[Stack]:
+    """As `recompute`, for one who has the `current_settings` already."""
+    settings = settings.narrowed(stations)
+    wanted, run_s = set(stations), _RUN_PERIODS * min(r.period_s for r in settings.regimes)
     before_ns, after_ns = reach_ns(settings)
     streams = {s.name: s for s in (settings.transmitter.stream, *settings.receivers)}
     merged = heapq.merge(
         *(
-            dated_blocks(store, s, start_ns - before_ns, end_ns + after_ns)
+            dated_blocks(store, s, start_ns - before_ns, end_ns + after_ns, run_s)
             for s in streams.values()
         ),
         key=lambda dated: dated[0],
     )
     stacks = stack_all(settings, (block for _, block in merged))
     stacks = (s for s in stacks if s.station in wanted and start_ns <= s.start_ns < end_ns)
-    yield from located(setup.survey, store, stacks)  # after all that changes a TF, which it rotates
+    yield from located(survey, store, stacks)  # after all that changes a TF, which it rotates
 
 
 def dated_blocks(
-    store: Store, station: Station, start_ns: int, end_ns: int
+    store: Store, station: Station, start_ns: int, end_ns: int, run_s: float = 0.0
 ) -> Iterator[tuple[int, Block]]:
-    """A station's blocks in a span of true time, each after its true time."""
+    """A station's blocks in a span of true time, each after its true time. See `joined`."""
     clock = station.clock
     span = (min(max(clock.instrument_ns(t), BEFORE_ALL), AFTER_ALL) for t in (start_ns, end_ns))
-    for block in store.blocks(station.name, *span):
+    for block in joined(store.blocks(station.name, *span), run_s):
         yield clock.true_ns(block.t0_ns), block
 
 

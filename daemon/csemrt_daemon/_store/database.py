@@ -17,7 +17,10 @@ class DamageError(CsemrtError):
 
     def __init__(self, path: Path, reason: str) -> None:
         super().__init__(f"{path} is damaged: {reason}")
-        self.reason = reason
+        self.path, self.reason = path, reason
+
+    def __reduce__(self) -> tuple[type["DamageError"], tuple[Path, str]]:
+        return type(self), (self.path, self.reason)
 
 
 def is_damage(error: Exception) -> bool:

@@ -158,7 +158,18 @@ def _row(block: Block, sent: Block) -> tuple[object, ...]:
 
 
 def _crc(rate_hz: float, channels: str, dtype: str, data: bytes) -> int:
-    return zlib.crc32(data, zlib.crc32(f"{rate_hz!r} {channels} {dtype}".encode()))
+    return zlib.crc32(data, _header_crc(rate_hz, channels, dtype))
+
+
+@lru_cache(maxsize=4096)
+def _header_crc(rate_hz: float, channels: str, dtype: str) -> int:
+    return zlib.crc32(f"{rate_hz!r} {channels} {dtype}".encode())
+
+
+@lru_cache(maxsize=4096)
+def _row_type(channels: str, dtype: str) -> tuple[tuple[str, ...], np.dtype[Any]]:
+    names = tuple(channels.split(","))
+    return names, np.dtype((dtype, (len(names),)))
 
 
 def sync_folder(folder: Path) -> None:
@@ -240,10 +251,8 @@ class RawFile:
         if type(data) is not bytes or crc != _crc(rate_hz, channels, dtype, data):
             self._note(DamageError(self.path, f"a block of {station} fails its checksum"))
             return None
-        names = tuple(channels.split(","))
-        return Block(
-            station, names, t0_ns, rate_hz, np.frombuffer(data, dtype).reshape(-1, len(names))
-        )
+        names, row = _row_type(channels, dtype)
+        return Block(station, names, t0_ns, rate_hz, np.frombuffer(data, row))
 
     def _note(self, error: DamageError) -> None:
         if self._damaged is None:

@@ -27,12 +27,16 @@ def process(
     station: Annotated[
         list[str] | None, typer.Option(help="Only this receiver; may be repeated.")
     ] = None,
+    jobs: Annotated[
+        int | None, typer.Option(min=1, max=1024, help="How many cores to use. Without it, all.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Compute all stacks again from the stored samples."""
     from csemrt_daemon._refresh import reprocess
     from csemrt_daemon._store.reader import Store
     from csemrt_daemon._survey.load import load_setup
+    from csemrt_daemon._workers import Workers
 
     setup = load_setup(survey)
     for name in station or ():
@@ -42,8 +46,8 @@ def process(
         extents = store.extents()
     names = [name for name in dict.fromkeys(station or setup.settings.by_name) if name in extents]
     seconds = sum(extents[name].end_ns - extents[name].start_ns for name in names) / 1e9
-    with progress("Stacking", seconds) as advance:
-        tally = reprocess(setup, names, advance)
+    with Workers(jobs) as workers, progress("Stacking", seconds) as advance:
+        tally = reprocess(setup, names, advance, workers)
     damaged = store.damaged | tally.damaged
     if as_json:
         print_json(asdict(tally) | {"damaged": {str(path): why for path, why in damaged.items()}})
