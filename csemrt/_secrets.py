@@ -5,6 +5,7 @@ No error quotes a secret, nor the name of its file: that may be the secret, put 
 
 import re
 import ssl
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -19,7 +20,8 @@ _KEY = re.compile(rf"^\s*(?:(public|secret)-key\s*=\s*)?[\"']?({_Z85})[\"']?\s*$
 
 def _read(path: Path, key: str) -> str:
     try:
-        return path.read_text("utf-8-sig")
+        raw = path.read_bytes()
+        return raw.decode("utf-16" if raw.startswith((BOM_UTF16_LE, BOM_UTF16_BE)) else "utf-8-sig")
     except OSError as error:
         raise CsemrtError(f"{key}: cannot read the file: {error.strerror}") from None
     except UnicodeError:
@@ -76,7 +78,8 @@ class Login:
         return context
 
 
-def read_password(path: Path) -> str:
-    if password := _read(path, "password_file").strip("\r\n"):
-        return password
-    raise CsemrtError("password_file: the file is empty")
+def read_password(path: Path, key: str = "password_file") -> str:
+    password = _read(path, key).strip("\r\n")
+    if not password or "\n" in password:
+        raise CsemrtError(f"{key}: the file must hold the secret alone, on one line")
+    return password

@@ -13,13 +13,14 @@ CONFIG = Path(__file__).parents[2] / "config" / "mosquitto.conf"
 class ShippedBroker(Broker):
     """With ``tls``, edited as its comments say: ``folder`` then stands for /etc/mosquitto."""
 
-    def __init__(self, folder, tls=False):
+    def __init__(self, folder, tls=False, port=None):
         super().__init__(folder)
+        self.port = port or self.port
+        self.url = f"{'mqtts' if tls else 'mqtt'}://127.0.0.1:{self.port}"
+        self.link = {"transport": "mqtt", "url": self.url}
         text = CONFIG.read_text()
         if tls:
             text = re.sub(r"(?m)^#(?=\w)|^(listener|allow_anonymous) .*", "", text)
-            self.url = f"mqtts://127.0.0.1:{self.port}"
-            self.link = {"transport": "mqtt", "url": self.url}
         text = re.sub(r"(?m)^listener .*", f"listener {self.port} 127.0.0.1", text)
         text = re.sub(r"/(etc|var/lib)/mosquitto", str(folder), text)
         self._config.write_text("user root\n" * (os.geteuid() == 0) + text)

@@ -6,28 +6,62 @@ import sys
 import time
 
 import structlog
+from structlog.typing import EventDict, WrappedLogger
 
 _QUIET_S = 10.0
 _MOST_SUBJECTS = 100
+_PRIORITIES = {"critical": 2, "error": 3, "warning": 4, "info": 6, "debug": 7}  # syslog's
 
 log = structlog.get_logger()
 
 
 def configure_logs(level: int = logging.INFO) -> None:
-    # The journal adds the time itself.
-    stamp = [] if "JOURNAL_STREAM" in os.environ else [structlog.processors.TimeStamper("iso")]
+    journal = _is_journal()
+    render = structlog.processors.LogfmtRenderer(
+        key_order=["timestamp", "level", "event"], drop_missing=True, bool_as_flag=False
+    )
+
+    def line(logger: WrappedLogger, method: str, event: EventDict) -> str:
+        """The journal adds the time itself, and takes a line's priority from its prefix."""
+        prefix = f"<{_PRIORITIES[event['level']]}>" if journal else ""
+        return prefix + render(logger, method, event)
+
     structlog.configure(
         processors=[
-            *stamp,
+            *([] if journal else [structlog.processors.TimeStamper("iso")]),
             structlog.processors.add_log_level,
             structlog.processors.format_exc_info,
-            structlog.processors.LogfmtRenderer(
-                key_order=["timestamp", "level", "event"], drop_missing=True, bool_as_flag=False
-            ),
+            line,
         ],
         wrapper_class=structlog.make_filtering_bound_logger(level),
         logger_factory=structlog.PrintLoggerFactory(sys.stderr),
     )
+    logging.basicConfig(handlers=[_Libraries()], level=logging.WARNING, force=True)
+
+
+def _is_journal() -> bool:
+    """A terminal may inherit the variable, so it must name this very stream."""
+    stream = os.fstat(2)
+    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+
+
+class _Libraries(logging.Handler):
+    """Brings what libraries log into the same form, and under a throttle."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._throttle = Throttle()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not self._throttle.allows((record.pathname, record.lineno)):
+            return
+        error = record.exc_info[1] if record.exc_info else None
+        if type(error).__module__ == "aiohttp.http_exceptions":
+            # Its text quotes the request, which may hold the page's token.
+            log.warning("the page refused a malformed request", reason=type(error).__name__)
+        else:
+            write = log.error if record.levelno >= logging.ERROR else log.warning
+            write(record.getMessage(), library=record.name, exc_info=error)
 
 
 class Throttle:

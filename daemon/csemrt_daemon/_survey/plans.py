@@ -11,6 +11,7 @@ from csemrt_daemon._survey.links import MqttLink, ZmqInputLink, ZmqLink
 from csemrt_daemon._survey.load import Setup
 from csemrt_drivers._links.zeromq import InputSocket
 from csemrt_drivers._links.zeromq_port import Endpoint
+from csemrt_drivers._navigation.feeds import Address
 
 
 class ZmqPlan(NamedTuple):
@@ -41,25 +42,38 @@ def plans_of(setup: Setup) -> list[Plan]:
 
 
 def risks_of(setup: Setup) -> Iterator[str]:
+    secrets: dict[str, Path | None] = {}
     for label, link in _labelled(setup):
-        secrets: dict[str, Path | None]
         if isinstance(link, MqttLink):
             broker = Broker.at(link.url)
-            secrets = {"password_file": link.password_file, "key_file": link.key_file}
+            secrets[f"{label}.password_file"] = link.password_file
+            secrets[f"{label}.key_file"] = link.key_file
             if link.password_file and not broker.tls and not is_loopback(broker.host):
                 yield f"{label} sends its password over the network in clear: use mqtts://"
         else:
-            secrets = {"secret_key_file": link.secret_key_file}
+            secrets[f"{label}.secret_key_file"] = link.secret_key_file
             scheme, _, place = (link.bind or "").partition("://")
             is_open = scheme == "tcp" and not is_loopback(place.rpartition(":")[0])
             if is_open and not link.secret_key_file:
-                yield (
-                    f"{label} binds {link.bind}, open to the network with no authentication: "
-                    "bind 127.0.0.1, or set secret_key_file and allowed_keys"
-                )
-        for key, path in secrets.items():
-            if path and path.stat().st_mode & 0o004:
-                yield f"{label}.{key} can be read by every user: chmod o-r {path}"
+                yield _open(label, link.address, "set secret_key_file and allowed_keys")
+    if web := setup.survey.web:
+        secrets["web.token_file"] = web.token_file
+        if not (web.token or web.token_file or is_loopback(web.address[0])):
+            yield _open("web", web.bind, "set token_file")
+    for url in setup.survey.navigation.feeds if setup.survey.navigation else ():
+        feed = Address.parse(url)
+        if feed.scheme == "udp" and not is_loopback(feed.place):
+            yield _open("navigation.feeds", url, "let a firewall admit only the ship's navigation")
+    for key, path in secrets.items():
+        if path and path.stat().st_mode & 0o004:
+            yield f"{key} can be read by every user: chmod o-r {path}"
+
+
+def _open(label: str, address: str, remedy: str) -> str:
+    return (
+        f"{label} binds {address}, open to the network with no authentication: "
+        f"bind 127.0.0.1, or {remedy}"
+    )
 
 
 def _labelled(setup: Setup) -> Iterator[tuple[str, ZmqLink | MqttLink]]:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from csemrt._records import Stack
-from csemrt._wire.addresses import is_loopback
 from csemrt._wire.stacks import Message
 from csemrt_daemon._navigation.live import Locating
 from csemrt_daemon._service.feature import Context, Feature
@@ -21,22 +20,21 @@ class Monitor(Feature):
     def __init__(self, context: Context, pipeline: Pipeline, locating: Locating, web: Web) -> None:
         self._context, self._pipeline, self._locating, self._web = context, pipeline, locating, web
         self._source = Source(context.setup, context.setup.settings, locating.lines)
-        self._server = Server(self._source, web.token.get_secret_value() if web.token else None)
+        self._token = web.read_token()
+        self._server = Server(self._source, self._token)
         self._completed: list[Stack] = []
 
     async def start(self) -> None:
         host, port = self._web.address
         await self._server.start(host, port)
         log.info("the page is up", url=self._web.url)
-        if not self._web.token and not is_loopback(host):
-            log.warning("anyone on the network can read the page: set token in [web] to limit it")
 
     async def close(self) -> None:
         await self._server.close()
         self._source.store.close()
 
     def carries_on(self, old: Setup, new: Setup) -> bool:
-        return new.survey.web == self._web
+        return new.survey.web == self._web and self._web.read_token() == self._token
 
     def complete(self, stacks: list[Stack]) -> list[Stack]:
         self._completed = stacks  # kept to save decoding them, if they go out as running stacks

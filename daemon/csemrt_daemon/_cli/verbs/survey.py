@@ -1,5 +1,6 @@
 """``csemrt init``, ``check`` and ``run``."""
 
+import sys
 from typing import Annotated
 
 import typer
@@ -34,8 +35,15 @@ def init(
 def check(survey: SurveyFile) -> None:
     """Check a survey file, and the files that it names."""
     from csemrt_daemon._survey.load import load_setup
+    from csemrt_daemon._survey.plans import plans_of, risks_of
 
-    settings = load_setup(survey).settings
+    setup = load_setup(survey)
+    plans_of(setup)
+    if setup.survey.web:
+        setup.survey.web.read_token()
+    for risk in risks_of(setup):
+        print(f"csemrt: warning: {risk}", file=sys.stderr)
+    settings = setup.settings
     channels = sum(len(receiver.channels) for receiver in settings.receivers)
     print(f"{survey} is good. Receivers: {len(settings.receivers)}. Channels: {channels}.")
 
