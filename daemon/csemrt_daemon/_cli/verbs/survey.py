@@ -1,6 +1,5 @@
 """``csemrt init``, ``check`` and ``run``."""
 
-import sys
 from typing import Annotated
 
 import typer
@@ -35,15 +34,8 @@ def init(
 def check(survey: SurveyFile) -> None:
     """Check a survey file, and the files that it names."""
     from csemrt_daemon._survey.load import load_setup
-    from csemrt_daemon._survey.plans import plans_of, risks_of
 
-    setup = load_setup(survey)
-    plans_of(setup)
-    if setup.survey.web:
-        setup.survey.web.read_token()
-    for risk in risks_of(setup):
-        print(f"csemrt: warning: {risk}", file=sys.stderr)
-    settings = setup.settings
+    settings = load_setup(survey).settings
     channels = sum(len(receiver.channels) for receiver in settings.receivers)
     print(f"{survey} is good. Receivers: {len(settings.receivers)}. Channels: {channels}.")
 
