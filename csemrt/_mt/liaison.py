@@ -84,6 +84,8 @@ class Liaison:
         self._wanted: dict[str, int] = {}
         self._front = BEFORE_ALL  # the stop of the stack that went out last
         self._stirred = False
+        self._paused: set[str] = set()
+        """Fell silent with the receivers, so they are waited for again when those resume."""
         self.late: dict[str, int] = {}
         """The references that are not waited for until they catch up, and the step they missed."""
         self._unseen: deque[Unseen] = deque(maxlen=_MOST_DOUBTS)
@@ -127,10 +129,13 @@ class Liaison:
         for name in stirred:
             if name in self._lanes and (steps := self._lanes[name].stream.transformed):
                 self.changed(name, steps)
-        was = self._limit
+        was, pause = self._limit, self._accounts.keys() <= silent.keys()
+        paused = self._ready if pause else self._paused
+        self._paused = {name for name in paused if name in silent and name not in self.late}
         for name in self._ready:
             settled = self._lanes[name].stream.settled
-            self._ready[name] = AFTER_ALL if name in silent else settled
+            given_up = name in silent and (pause or name not in self._paused)
+            self._ready[name] = AFTER_ALL if given_up else settled
             if settled >= max(self._front, self.late.get(name, AFTER_ALL)):
                 del self.late[name]
         on_time = (ready for name, ready in self._ready.items() if name not in self.late)

@@ -70,6 +70,18 @@ def test_references_that_are_waited_for_cost_no_revision(expected, block_s, ever
     assert all(cleaned([stack]).get(("R1", 3), True) for stack in output.running)
 
 
+def test_after_a_pause_of_all_stations_the_references_are_waited_for_again(expected):
+    engine, blocks = Engine(SCENE.settings()), SCENE.blocks(40)
+    run(engine, [block for block in blocks if block.end_ns < T0 + 115 * NS], every=100)
+    for station in engine.stations:
+        engine.silence(station)
+    engine.advance()
+    rest = [block for block in blocks if block.end_ns > T0 + 115 * NS]
+    output = run(engine, sorted(rest, key=lambda block: block.station == "REF2"), every=10)
+    assert_same(cleaned(output.stacks), expected)
+    assert not output.amended
+
+
 @pytest.mark.parametrize("late", [("REF2",), REFERENCES])
 def test_a_late_reference_holds_nothing_up_and_each_stack_is_amended(expected, late):
     blocks = delayed(20, **dict.fromkeys(late, 130))
