@@ -113,6 +113,7 @@ def test_a_reference_that_is_minutes_late_holds_nothing_up(tmp_path, restart):
         first = daemon.stack(T0 + 5 * MINUTE)
         assert (first["revision"], cleaned(first)) == (0, None)
         if restart:
+            wait_for(lambda: ("R1", first["start_ns"]) in stored_stacks(daemon), "the disk")
             daemon.kill()
             daemon.start()
         courier.deliver(late)
