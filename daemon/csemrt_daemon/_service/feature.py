@@ -70,7 +70,9 @@ class Context:
 
     def publish(self, kind: str, messages: Sequence[Message], station: str | None = None) -> None:
         """Send messages, each under its own station unless one is given."""
+        unpublished = self.setup.survey.unpublished
         for message in messages:
-            self.outbox.publish(kind, station or message["station"], message, keep=kind == "stack")
+            if station or message["station"] not in unpublished:
+                self.outbox.publish(kind, station or message["station"], message, kind == "stack")
         for feature in self.features if messages else ():
             feature.on_published(kind, messages)

@@ -90,15 +90,19 @@ class Links:
             return ZmqInput(plan.socket, plan.endpoint) if plan.socket else None
         from csemrt_drivers._links.mqtt import MqttInput
 
-        daemon = self._context.setup.survey.survey.daemon
-        return MqttInput(plan.url, plan.login, daemon) if plan.is_input else None
+        if not plan.is_input:
+            return None
+        survey = self._context.setup.survey
+        stations, only = plan.only or survey.stations, bool(plan.only)
+        return MqttInput(plan.url, plan.login, survey.survey.daemon, stations, only)
 
     def _output(self, plan: Plan) -> Output:
         if isinstance(plan, ZmqPlan):
             return ZmqOutput(plan.endpoint, self._context.outbox.latest, self._ask)
         from csemrt_drivers._links.mqtt import MqttOutput
 
-        return MqttOutput(plan.url, plan.login, self._context.setup.survey.survey.daemon, self._ask)
+        daemon = self._context.setup.survey.survey.daemon
+        return MqttOutput(plan.url, plan.login, daemon, self._ask, plan.status_every_s)
 
 
 def _place(plan: Plan) -> object:

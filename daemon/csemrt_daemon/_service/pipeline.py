@@ -2,9 +2,10 @@
 
 import asyncio
 import contextlib
+import math
 import time
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
 
 from csemrt._engine.engine import Engine
@@ -23,6 +24,7 @@ BACKLOG_BYTES = 128 * 2**20
 _GATHER_S = 0.04  # stations are stacked far more cheaply together than one by one
 _TICK_S = 0.25
 _BLOCKS_AT_ONCE = 256
+_WINDOWS_AT_ONCE = 400  # of all channels: some tens of milliseconds, and then the loop has a turn
 _FAULT_SHOWN_S = 60.0
 
 
@@ -35,7 +37,8 @@ class Pipeline:
 
     def __init__(self, context: Context, ledger: Ledger) -> None:
         self._context, self._ledger = context, ledger
-        self.engine = Engine(current_settings(context.setup, context.store))
+        settings = current_settings(context.setup, context.store)
+        self.engine = Engine(settings, new=not context.store.raw_files())
         ledger.live = lambda: self.engine
         self.roster = Roster(context.alarms, self.engine.stations)
         self.alive_at = time.monotonic()
@@ -49,6 +52,9 @@ class Pipeline:
         self._fault_at = -_FAULT_SHOWN_S
         self._stirred, self._ready = asyncio.Event(), asyncio.Event()
         self._ready.set()
+        self._rested = asyncio.Event()
+        self._rested.set()
+        self._on_rest: set[Callable[[], None]] = set()
 
     def resume(self, saved: Message, since: Iterable[Block]) -> None:
         """Before `run`: carry on from a `checkpoint`, and the blocks that came after it."""
@@ -70,8 +76,14 @@ class Pipeline:
         await self._ready.wait()
 
     async def room(self) -> None:
+        """Inputs and engine take turns, so that neither runs far ahead of the other."""
         if self._backlog_bytes > BACKLOG_BYTES:
             await self.ready()
+        await self._rested.wait()
+
+    def when_rested(self, call: Callable[[], None]) -> None:
+        """Have it called once, when the engine next has no work left."""
+        self._on_rest.add(call)
 
     def push(self, blocks: Sequence[Block]) -> None:
         self.roster.hear(blocks)
@@ -91,7 +103,9 @@ class Pipeline:
                 if now >= next_tick:
                     next_tick = now + _TICK_S
                     self._notice_silence(now)
-                self.advance()
+                await self._work()
+                while self._on_rest:
+                    self._on_rest.pop()()
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(_TICK_S):
                         await self._stirred.wait()
@@ -113,6 +127,16 @@ class Pipeline:
             for station in self.engine.stations:
                 self._silence(station, for_good=True)
             self.advance()
+
+    async def _work(self) -> None:
+        self._rested.clear()
+        try:
+            self.advance(_WINDOWS_AT_ONCE)
+            while self.engine.busy:
+                await asyncio.sleep(0)
+                self.advance(_WINDOWS_AT_ONCE)
+        finally:
+            self._rested.set()
 
     async def _catch_up(self) -> None:
         while self._inherited or (self._outdated and await self._flushed()):
@@ -172,7 +196,7 @@ class Pipeline:
     async def _feed_from_backlog(self) -> None:
         some = [self._backlog.popleft() for _ in range(min(len(self._backlog), _BLOCKS_AT_ONCE))]
         self._feed(some)
-        self.advance()
+        await self._work()
         self.alive_at = time.monotonic()
         self._backlog_keys.difference_update((block.station, block.t0_ns) for block in some)
         self._backlog_bytes -= sum(block.data.nbytes + BLOCK_BYTES for block in some)
@@ -200,9 +224,9 @@ class Pipeline:
             self._silent[station] = for_good
             self.engine.silence(station, for_good)
 
-    def advance(self) -> None:
+    def advance(self, most_windows: float = math.inf) -> None:
         try:
-            self._send(self.engine.advance())
+            self._send(self.engine.advance(most_windows))
         except Exception as error:
             self._start_afresh(error, self.engine.owed())
 

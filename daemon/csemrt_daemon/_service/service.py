@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import signal
 import time
 
@@ -29,6 +30,7 @@ from csemrt_daemon._store.recorder import Recorder
 from csemrt_daemon._summary import summary
 from csemrt_daemon._survey.load import Setup
 
+_OBJECTS_PER_COLLECTION = 50_000
 _STOP_S = 5.0  # for the engine, again for revisions, and again for the disk
 
 
@@ -99,6 +101,9 @@ class Service:
             await stack.enter_async_context(serving_status(context.setup.data_dir, self._as_json))
         except OSError as error:
             log.warning("csemrt status will need an output's address", reason=str(error))
+        # Each stack is many small objects and no cycles: looking for cycles often is time lost.
+        gc.freeze()
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
         log.info("ready", survey=context.setup.survey.survey.name, version=__version__)
         notify(READY=1)
         while await self._stirred.wait() and not self._stopping:
@@ -112,7 +117,7 @@ class Service:
     def _publish_latest_stacks(self) -> None:
         """So that a client is not left with nothing until this run's first ones."""
         context = self._context
-        for station in context.setup.settings.by_name:
+        for station in context.setup.settings.by_name.keys() - context.setup.survey.unpublished:
             for message in context.store.last_stack_messages(station, 1):
                 context.outbox.publish("stack", station, message, keep=True)
 
@@ -144,7 +149,7 @@ class Service:
                 dropped = context.recorder.dropped
                 for source in self._links.inputs:
                     source.ask_again()
-            self._checkpoint()
+            self._pipeline.when_rested(self._checkpoint)
             await asyncio.sleep(1 - (time.monotonic() - started) % 1)
 
     def _checkpoint(self) -> None:

@@ -49,7 +49,17 @@ def open_for_writing(path: Path, schema: str) -> sqlite3.Connection:
 def open_for_reading(path: Path) -> sqlite3.Connection | None:
     """None if the file does not exist, or has yet to be given its tables."""
     try:
-        uri = f"{path.absolute().as_uri()}?mode=ro"
+        return _open(path, "ro")
+    except sqlite3.OperationalError as error:
+        if error.sqlite_errorcode != sqlite3.SQLITE_READONLY_ROLLBACK:
+            raise
+    # Its writer was killed while starting or sealing it, and only a writer can undo that.
+    return _open(path, "rw")
+
+
+def _open(path: Path, mode: str) -> sqlite3.Connection | None:
+    try:
+        uri = f"{path.absolute().as_uri()}?mode={mode}"
         db = sqlite3.connect(uri, timeout=_BUSY_S, uri=True, check_same_thread=False)
     except sqlite3.OperationalError:
         if path.exists():

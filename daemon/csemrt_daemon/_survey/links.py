@@ -67,5 +67,13 @@ class MqttLink(Table):
         return self
 
 
-InputLink = Annotated[ZmqInputLink | MqttLink, Field(discriminator="transport")]
-OutputLink = Annotated[ZmqLink | MqttLink, Field(discriminator="transport")]
+class MqttInputLink(MqttLink):
+    only_listed: bool = False
+
+
+class MqttOutputLink(MqttLink):
+    status_every_s: Annotated[int, Field(ge=1, le=86_400)] = 1
+
+
+InputLink = Annotated[ZmqInputLink | MqttInputLink, Field(discriminator="transport")]
+OutputLink = Annotated[ZmqLink | MqttOutputLink, Field(discriminator="transport")]

@@ -95,6 +95,7 @@ class Receiver(Table):
     channels: Annotated[list[Channel], Field(min_length=1, max_length=MOST_CHANNELS)]
     position: Position | None = None
     towed: bool = False
+    publish: bool = True
     clock: Clock = Clock()
 
     @field_validator("channels")
@@ -126,6 +127,16 @@ class Survey(Table):
     outputs: list[OutputLink] = Field(default_factory=list)
     web: Web | None = None
     store: StoreLimits = StoreLimits()
+
+    @property
+    def stations(self) -> tuple[str, ...]:
+        names = self.transmitter.station, *(receiver.station for receiver in self.receivers)
+        return tuple(dict.fromkeys(names))
+
+    @property
+    def unpublished(self) -> set[str]:
+        """The receivers whose stacks another daemon publishes."""
+        return {receiver.station for receiver in self.receivers if not receiver.publish}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -7,7 +7,13 @@ from typing import NamedTuple
 from csemrt._errors import CsemrtError
 from csemrt._secrets import Login, read_password, read_public_keys, read_secret_key
 from csemrt._wire.addresses import Broker, is_loopback
-from csemrt_daemon._survey.links import MqttLink, ZmqInputLink, ZmqLink
+from csemrt_daemon._survey.links import (
+    MqttInputLink,
+    MqttLink,
+    MqttOutputLink,
+    ZmqInputLink,
+    ZmqLink,
+)
 from csemrt_daemon._survey.load import Setup
 from csemrt_drivers._links.zeromq import InputSocket
 from csemrt_drivers._links.zeromq_port import Endpoint
@@ -22,9 +28,13 @@ class ZmqPlan(NamedTuple):
 
 
 class MqttPlan(NamedTuple):
+    """An input takes the samples of ``only`` some stations, or of all if it names none."""
+
     is_input: bool
     url: str
     login: Login
+    only: tuple[str, ...]
+    status_every_s: int
 
 
 Plan = ZmqPlan | MqttPlan
@@ -35,7 +45,7 @@ def plans_of(setup: Setup) -> list[Plan]:
     plans = []
     for label, link in _labelled(setup):
         try:
-            plans.append(_plan(link, label.startswith("inputs")))
+            plans.append(_plan(link, setup.survey.stations))
         except CsemrtError as error:
             raise CsemrtError(f"{setup.path}: {label}.{error}") from None
     return plans
@@ -82,13 +92,16 @@ def _labelled(setup: Setup) -> Iterator[tuple[str, ZmqLink | MqttLink]]:
             yield f"{table}[{number}]", link
 
 
-def _plan(link: ZmqLink | MqttLink, is_input: bool) -> Plan:
+def _plan(link: ZmqLink | MqttLink, stations: tuple[str, ...]) -> Plan:
     if isinstance(link, MqttLink):
         password = read_password(link.password_file) if link.password_file else None
         login = Login(link.username, password, link.ca_file, link.cert_file, link.key_file)
         if Broker.at(link.url).tls:
             login.tls_context()
-        return MqttPlan(is_input, link.url, login)
+        if isinstance(link, MqttOutputLink):
+            return MqttPlan(False, link.url, login, (), link.status_every_s)
+        only = stations if isinstance(link, MqttInputLink) and link.only_listed else ()
+        return MqttPlan(True, link.url, login, only, 0)
     secret = read_secret_key(link.secret_key_file) if link.secret_key_file else None
     allowed = read_public_keys(link.allowed_keys, "allowed_keys") if link.allowed_keys else ()
     endpoint = Endpoint(link.address, link.bind is not None, secret, frozenset(allowed))

@@ -14,6 +14,7 @@ from paho.mqtt.properties import Properties
 from csemrt._secrets import Login
 from csemrt._wire.addresses import Broker
 from csemrt._wire.fetching import asking_topic
+from csemrt._wire.topics import topic
 from csemrt_drivers._links.link import Ask, Deliver, Delivery, Receipt
 
 _RETRY_S = 0.5
@@ -24,7 +25,7 @@ _BATCH_MESSAGES = 256
 _OUTPUT_QUEUE = 20_000
 _PUBLISH_AT_ONCE = 64
 _MOST_ANSWERS = 64
-_STATUS_S = 3  # the broker forgets a status this old, so that a dead daemon does not look well
+_STATUSES_MISSED = 3  # and the broker forgets the last, so that a dead daemon does not look well
 
 
 class _Outgoing(NamedTuple):
@@ -75,10 +76,17 @@ class _Connection:
 
 
 class MqttInput(_Connection):
-    """Subscribes with QoS 1 and a persistent session, and acknowledges only when told to."""
+    """Subscribes with QoS 1 and a persistent session, and acknowledges only when told to.
 
-    def __init__(self, url: str, login: Login, daemon: str) -> None:
+    It takes the samples of ``only`` the survey's ``stations``, or else of all.
+    """
+
+    def __init__(
+        self, url: str, login: Login, daemon: str, stations: Sequence[str], only: bool
+    ) -> None:
         super().__init__(url, login, f"csemrt-{daemon}-in")
+        some, every = [topic("samples", station) for station in stations], ["csem/samples/#"]
+        self._wanted, self._unwanted = (some, every) if only else (every, some)
         self._start_over = asyncio.Event()
 
     async def run(self, deliver: Deliver) -> None:
@@ -94,7 +102,8 @@ class MqttInput(_Connection):
         return client
 
     async def _receive(self, client: aiomqtt.Client, deliver: Deliver) -> None:
-        await client.subscribe([("csem/samples/#", 1), ("csem/nav/#", 1)])
+        await client.subscribe([(name, 1) for name in (*self._wanted, "csem/nav/#")])
+        await client.unsubscribe(self._unwanted)  # the session may date from the other setting
         self.trouble = None
         self._start_over.clear()
         async with asyncio.TaskGroup() as tasks:
@@ -130,9 +139,11 @@ class MqttInput(_Connection):
 class MqttOutput(_Connection):
     """Results go with QoS 1, and wait here while the broker is away. The rest go with QoS 0."""
 
-    def __init__(self, url: str, login: Login, daemon: str, ask: Ask) -> None:
+    def __init__(self, url: str, login: Login, daemon: str, ask: Ask, status_every_s: int) -> None:
         super().__init__(url, login, f"csemrt-{daemon}-out")
         self._asking_topic, self._ask = asking_topic(daemon), ask
+        self._status_topic, self._status_every_s = topic("status", daemon), status_every_s
+        self._statuses = 0
         self._answers: deque[_Outgoing] = deque(maxlen=_MOST_ANSWERS)
         self.dropped = 0
         self._results: deque[_Outgoing] = deque(maxlen=_OUTPUT_QUEUE)
@@ -144,6 +155,10 @@ class MqttOutput(_Connection):
         queue = self._results if keep else self._passing
         if self.trouble and not keep:
             return
+        if topic == self._status_topic:  # it comes every second
+            self._statuses += 1
+            if (self._statuses - 1) % self._status_every_s:
+                return
         self.dropped += len(queue) == _OUTPUT_QUEUE
         self._put(queue, _Outgoing(topic, payload, latest))
 
@@ -178,14 +193,13 @@ class MqttOutput(_Connection):
         async for message in client.messages:
             self._ask(self, message.payload[:200].decode("latin-1"))
 
-    @staticmethod
-    async def _send_some(client: aiomqtt.Client, queue: deque[_Outgoing], keep: bool) -> None:
+    async def _send_some(self, client: aiomqtt.Client, queue: deque[_Outgoing], keep: bool) -> None:
         some = [queue.popleft() for _ in range(min(len(queue), _PUBLISH_AT_ONCE))]
         try:
             async with asyncio.TaskGroup() as tasks:
-                for topic, payload, retain in some:
+                for name, payload, retain in some:
                     tasks.create_task(
-                        client.publish(topic, payload, int(keep), retain, _expiry(topic))
+                        client.publish(name, payload, int(keep), retain, self._expiry(name))
                     )
         except BaseException:
             if keep:
@@ -197,10 +211,9 @@ class MqttOutput(_Connection):
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._sent.wait(), 2)
 
-
-def _expiry(topic: str) -> Properties | None:
-    if not topic.startswith("csem/status/"):
-        return None
-    properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
-    properties.MessageExpiryInterval = _STATUS_S
-    return properties
+    def _expiry(self, topic: str) -> Properties | None:
+        if topic != self._status_topic:
+            return None
+        properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
+        properties.MessageExpiryInterval = _STATUSES_MISSED * self._status_every_s
+        return properties
