@@ -1,5 +1,6 @@
 """Turn pydantic's findings into a line that names the key and the fix."""
 
+import re
 from difflib import get_close_matches
 from typing import Any, get_args
 
@@ -61,10 +62,16 @@ def _reason(finding: ErrorDetails, spellings: list[str] | None) -> str:
             return f"{key} must be one of {known}, not {context['tag']!r}"
         case "model_type" | "model_attributes_type":
             return "must be a table"
+        case "float_type" | "int_type" | "bool_type" if _is_quoted(finding["input"]):
+            return f"must be written without quotes, not as {finding['input']!r}"
         case "too_short":
             return "must not be empty"
     wanted = finding["msg"].replace("Input should", "must")
     return f"{wanted}, not {repr(finding['input'])[:40]}"
+
+
+def _is_quoted(value: Any) -> bool:
+    return isinstance(value, str) and bool(re.fullmatch(r"[-+]?\d[\d.eE+-]*|true|false", value))
 
 
 def _tables_in(annotation: Any) -> list[type[BaseModel]]:

@@ -1,6 +1,7 @@
 """Reads a table of positions: the navigation that is worked up after a tow."""
 
 from collections.abc import Collection, Iterator
+from itertools import chain
 
 from csemrt._records import Fix
 from csemrt_drivers._files.header import Columns
@@ -24,6 +25,7 @@ COLUMNS: Columns = {
     "dip_deg": ("dip",),
     "altitude_m": ("altitude",),
 }
+_CHUNK_CHARACTERS = 1 << 18
 _LIMITS_DEG = {"lat_deg": 90, "lon_deg": 360, "azimuth_deg": 360, "dip_deg": 90}
 
 
@@ -55,7 +57,8 @@ def read_fixes(recording: Recording, also: Collection[str] = ()) -> Iterator[Fix
         if pair is None:
             raise recording.error("it needs columns east_m and north_m, or lat_deg and lon_deg")
         taken, empty, others = 0, 0, set()
-        for row in table:
+        chunks = table.chunks(_CHUNK_CHARACTERS, recording.note)
+        for row in table.rows(chain.from_iterable(lines for _, lines in chunks), table.first_line):
             station = row.text("station") or recording.station
             if station.casefold() != recording.station.casefold():
                 others.add(station)

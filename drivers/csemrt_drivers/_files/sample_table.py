@@ -107,10 +107,7 @@ class _Reader:
 
     def blocks(self) -> Iterator[Block]:
         recording, timeline, count, missing = self.recording, None, 0, 0
-        for first, lines in self.table.chunks(_CHUNK_CHARACTERS):
-            if not lines[-1].endswith("\n") and self._is_cut_short(lines):
-                recording.note(f"truncated: line {first + len(lines) - 1} is cut short, left out")
-                lines.pop()
+        for first, lines in self.table.chunks(_CHUNK_CHARACTERS, recording.note):
             try:
                 t_ns, data = self._parse_plain(lines)
             except (ValueError, OverflowError, Warning):
@@ -133,19 +130,6 @@ class _Reader:
         if timeline and timeline.first_jump_ns is not None:
             at = iso(timeline.first_jump_ns)
             recording.note(f"jumps in its times: {timeline.jumps}, the first to {at}")
-
-    def _is_cut_short(self, lines: list[str]) -> bool:
-        """Whether the last line lacks cells, or digits that every line before it has."""
-        *above, last = (self.table.header.split(line) for line in lines[-50:])
-        above = [cells for cells in above if any(cells)]
-        if not above or not any(last) or not re.match(r'\s*["+\-.\d]', lines[-1]):
-            return False
-        if len(last) < min(map(len, above)) or lines[-1].count('"') % 2:
-            return True
-        shapes = {_shape(cells[-1]) for cells in above}
-        if len(shapes) == 1 and len(above) > 20:
-            return _shape(last[-1]) not in shapes
-        return bool(re.search(r"(^|[eE+-])$", last[-1])) and all(cells[-1] for cells in above)
 
     def _parse_plain(self, lines: list[str]) -> tuple[Index, Real]:
         """Parse with NumPy's compiled reader, which raises at anything out of the ordinary."""
@@ -185,7 +169,7 @@ class _Reader:
             return np.rint(counts).astype(np.int64) + self.origin_ns, data
         if self.time != "date" and "date" in column and re.match(rb"\s*\d\d?:", stamps[0]):
             stamps = np.strings.add(np.strings.add(column["date"], b" "), stamps)
-        return parse_stamps(stamps, self.table.order), data
+        return parse_stamps(stamps, self.table.order, self.table.zones_min[self.time]), data
 
     def _parse_any(self, first: int, lines: list[str]) -> tuple[Index, Real]:
         times, values = [], []
@@ -205,8 +189,3 @@ class _Reader:
         if abs(since_ns) > 1e18:
             raise row.bad_cell(column, "is too far from the start")
         return self.origin_ns + since_ns
-
-
-def _shape(cell: str) -> str:
-    """What is alike in all numbers of a fixed format: ``-12.345e+06`` gives ``.000e00``."""
-    return re.sub(r"\d", "0", re.sub(r"^[+-]?\d*|[+-]", "", cell))

@@ -23,7 +23,7 @@ from csemrt_drivers._files.times import DateOrder, parse_time
 _FINEST_NS = 300
 
 
-def parse_stamps(cells: NDArray[np.bytes_], order: DateOrder | None) -> Index:
+def parse_stamps(cells: NDArray[np.bytes_], order: DateOrder | None, zone_min: int | None) -> Index:
     """Read many dates and times at once. Raises ValueError unless their seconds line up.
 
     The seconds are read as digits. What is left changes once a minute, and goes to `parse_time`.
@@ -48,7 +48,7 @@ def parse_stamps(cells: NDArray[np.bytes_], order: DateOrder | None) -> Index:
     minutes = text.view(f"S{text.shape[1]}")[:, 0]
     starts = np.flatnonzero(np.r_[True, minutes[1:] != minutes[:-1]])
     distinct, which = np.unique(minutes[starts], return_inverse=True)
-    minute_ns = np.array([parse_time(minute.decode(), order) for minute in distinct])
+    minute_ns = np.array([parse_time(minute.decode(), order, zone_min) for minute in distinct])
     seconds_ns += np.repeat(minute_ns[which], np.diff(starts, append=len(cells)))
     return seconds_ns
 

@@ -8,7 +8,7 @@ could be read in two ways, raises a `CsemrtError` that names the line, the cell 
 import io
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -19,7 +19,14 @@ from csemrt._errors import CsemrtError
 from csemrt_drivers._files.header import Columns, Header, assume_header, find_header, fold, unit_in
 from csemrt_drivers._files.numbers import decimal_marks, is_missing, parse_number
 from csemrt_drivers._files.text import open_text
-from csemrt_drivers._files.times import AmbiguousDateError, DateOrder, date_order, parse_time
+from csemrt_drivers._files.times import (
+    AmbiguousDateError,
+    DateOrder,
+    date_order,
+    parse_time,
+    zone_in_title,
+)
+from csemrt_drivers._files.truncation import COMPARED_LINES, ends_early, is_cut_short
 
 _HEAD_LINES = 400  # searched for the header, and for the spelling of numbers and dates
 _LONGEST_LINE = 1 << 20
@@ -83,7 +90,7 @@ class Row:
         if re.match(r"\d\d?:", text):
             text = f"{self.text('date')} {text}"
         try:
-            return parse_time(text, self.table.order)
+            return parse_time(text, self.table.order, self.table.zones_min.get(column, 0))
         except AmbiguousDateError as error:
             raise self.bad_cell(column, f"{error}: {self.table.order_advice}") from None
         except ValueError as error:
@@ -101,7 +108,8 @@ class Table:
     """An open table, to be read once: iterate for `Row`s. Make one with `open_table`.
 
     ``columns`` are the wanted columns that it has, and ``others`` the titles of the rest.
-    ``units`` holds what the header, or a row below it, gives as each column's unit.
+    ``units`` holds what the header, or a row below it, gives as each column's unit, and
+    ``zones_min`` the same read as a time zone.
     """
 
     def __init__(
@@ -120,21 +128,38 @@ class Table:
         self.units = {name: unit_in(header.titles[i]) for name, i in header.index.items()}
         self._text, self._head, self._above = text, head[header.line :], header.line
         self._take_units_row()
+        self.zones_min = {name: zone_in_title(unit) for name, unit in self.units.items()}
         self.sample = [Row(self, n, cells) for n, cells in self._cells(self._head, self._above + 1)]
         self.decimal = self._decimal_marks()
         self.order = order or date_order(row.text(c) for row in self.sample for c in self.columns)
 
     def __iter__(self) -> Iterator[Row]:
-        return self.rows(chain(self._head, self._text), self._above + 1)
+        return self.rows(chain(self._head, self._text), self.first_line)
+
+    @property
+    def first_line(self) -> int:
+        return self._above + 1
 
     @property
     def bytes_read(self) -> int:
         return cast("BinaryIO", self._text.buffer).tell()
 
-    def chunks(self, size: int) -> Iterator[tuple[int, list[str]]]:
-        """Yield about ``size`` characters of raw lines at a time, after the first one's number."""
-        number, lines = self._above + 1, self._head + self._text.readlines(size)
+    def chunks(self, size: int, note: Callable[[str], None]) -> Iterator[tuple[int, list[str]]]:
+        """Yield about ``size`` characters of raw lines at a time, after the first one's number.
+
+        This is for recordings, which may be truncated: a line that is cut short is left out.
+        """
+        number, lines = self.first_line, self._head + self._text.readlines(size)
+        recent: list[str] = []
         while lines:
+            recent = (recent + lines[-COMPARED_LINES:])[-COMPARED_LINES:]
+            if not lines[-1].endswith("\n"):
+                last = number + len(lines) - 1
+                if is_cut_short(self.header, recent):
+                    note(f"truncated: line {last} is cut short, left out")
+                    lines.pop()
+                elif ends_early(self.header, recent):
+                    note(f"line {last} has no line end and may be truncated, but is kept")
             yield number, lines
             number, lines = number + len(lines), self._text.readlines(size)
 

@@ -63,6 +63,18 @@ def open_text(path: Path) -> io.TextIOWrapper:
     return io.TextIOWrapper(raw, encoding, errors)
 
 
+def guessed_line(path: Path) -> int | None:
+    """The first line, comments aside, that reads as it does only if Windows-1252 is right."""
+    raw = path.read_bytes()
+    if _encoding(raw[:512]) == "utf-8-sig":
+        for number, line in enumerate(raw.splitlines(), 1):
+            try:
+                line.partition(b"#")[0].decode()
+            except UnicodeDecodeError:
+                return number
+    return None
+
+
 def read_text(path: Path) -> str:
     """Read a whole file as `open_text` does."""
     with open_text(path) as text:

@@ -26,7 +26,9 @@ TIME_TITLES = (
     *("epoch", "epoch_s", "unix_time", "unix_s", "gmt", "time_gmt"),
 )
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_ZONE = r"\s*(?:z|utc|gmt)?(?:(?P<sign>[+-])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?"
+_ZONE = r"\s*(?P<zone>(?:z|utc|gmt)?(?:(?P<sign>[+-])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?)"
+_TITLED_OFFSET = re.compile(r"(?i)(?:utc|gmt|^)\s*([-+−])\s*(\d\d?)(?::?(\d\d))?\s*h?$")
+_TITLED_PLACE = re.compile(r"(?i:local|ship|(?:utc|gmt)\s*[-+−])|^(?!GMT|UT)[A-Z]{1,4}T$")
 _STAMP = re.compile(
     r"(?P<date>.+?)(?:[\s,t_]+|(?<=\d{4}):)(?P<h>\d\d?):(?P<m>\d\d)"
     r"(?::(?P<s>\d\d)(?:[.,](?P<fraction>\d+))?)?\s*(?P<half>[ap]m)?" + _ZONE
@@ -49,6 +51,19 @@ def date_order(cells: Iterable[str]) -> DateOrder | None:
             if int(found[3]) > 12:
                 return DateOrder.MONTH_FIRST
     return None
+
+
+def zone_in_title(unit: str) -> int | None:
+    """Minutes east of UTC, by what a title has in brackets. None for a zone with no offset."""
+    if found := _TITLED_OFFSET.search(unit):
+        return (60 * int(found[2]) + int(found[3] or 0)) * (1 if found[1] == "+" else -1)
+    return None if _TITLED_PLACE.search(unit) else 0
+
+
+def _to_utc(wall_ns: int, zone_min: int | None) -> int:
+    if zone_min is None:
+        raise ValueError("is in local time: give the offset in its title, as in Time (UTC+8)")
+    return wall_ns - zone_min * 60 * NS
 
 
 def _year_last(found: re.Match[str], order: DateOrder | None) -> tuple[int, int, int]:
@@ -107,26 +122,29 @@ def count_unit_ns(count: float) -> int | None:
     return next((unit for unit in units if 1e17 <= count * unit < _LATEST_NS), None)
 
 
-def _from_count(count: Decimal) -> int:
+def _from_count(count: Decimal, zone_min: int | None) -> int:
     if 30_000 <= count < 80_000:  # a spreadsheet's serial day, good to a millisecond
-        return round((count - _SERIAL_DAY_OF_1970) * 86_400_000) * 1_000_000
+        return _to_utc(round((count - _SERIAL_DAY_OF_1970) * 86_400_000) * 1_000_000, zone_min)
     if unit := count_unit_ns(float(count)):
         return round(count * unit)
     raise ValueError("is a number, but not of seconds since 1970")
 
 
-def parse_time(cell: str, order: DateOrder | None = None) -> int:
-    """Read a time as nanoseconds, UTC unless it names a zone. Raises ValueError with the reason.
+def parse_time(cell: str, order: DateOrder | None = None, zone_min: int | None = 0) -> int:
+    """Read a time as nanoseconds, UTC. Raises ValueError with the reason.
 
+    One that names no zone is ``zone_min`` minutes east of UTC; None says that this is not known.
     A bare number is a spreadsheet's serial day, or s, ms, µs or ns since 1970.
     """
     text = " ".join(cell.casefold().split())
     if _NUMBER.fullmatch(text) and not re.fullmatch(r"(19|20)\d{6}", text):
-        return _from_count(Decimal(text.replace(",", ".")))
+        return _from_count(Decimal(text.replace(",", ".")), zone_min)
     if found := _COMPACT.fullmatch(text) or _STAMP.fullmatch(text):
         t_ns = to_ns(_midnight(found["date"], order)) + _since_midnight_ns(found.groupdict(""))
     else:
         t_ns = to_ns(_midnight(text, order))
+    if not (found and found["zone"]):
+        t_ns = _to_utc(t_ns, zone_min)
     if not _EARLIEST_NS <= t_ns < _LATEST_NS:
         raise ValueError("is not between 1970 and 2200")
     return t_ns

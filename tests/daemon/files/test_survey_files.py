@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 import pytest
 
 from csemrt import CsemrtError
+from csemrt_daemon._cli.verbs.survey import check
 from csemrt_daemon._survey.load import load_setup
 
 HEAD = """[survey]
@@ -148,6 +149,7 @@ def test_the_survey_file_may_be_typed_loosely(tmp_path, clean, typed, encoding):
     ("clean", "typed", "message"),
     [
         ("250.5", "1,250", "line 9.*decimal point"),
+        ("250.5", '"250.5"', "length_m: must be written without quotes"),
         ('"data"', r'"D:\cruise"', "single quotes"),
         ("period_s = 4.0", "period_s = 4.0\nPeriod_s = 2.0", "Period_s: unknown key"),
     ],
@@ -160,3 +162,12 @@ def test_what_could_mean_two_things_is_refused(tmp_path, clean, typed, message):
 def test_a_code_page_may_be_declared(tmp_path):
     text = "# coding: cp1251\n" + HEAD.replace("line-7", "Линия") + ONE % ""
     assert load(tmp_path, text, None, "cp1251").survey.survey.name == "Линия"
+
+
+@pytest.mark.parametrize(("first", "warned"), [("# Линия", True), ("# coding: cp1251", False)])
+def test_check_says_when_it_guessed_the_code_page(tmp_path, capsys, first, warned):
+    text = f"{first}\n" + HEAD.replace("line-7", "Линия") + ONE % ""
+    (tmp_path / "a.toml").write_text(text, "cp1251")
+    check(tmp_path / "a.toml")
+    line = 1 + text[: text.index('"Линия')].count("\n")
+    assert (f"line {line}, is not UTF-8" in capsys.readouterr().err) == warned

@@ -44,3 +44,12 @@ def test_latitude_and_longitude(tmp_path):
 def test_mistakes_are_named(tmp_path, text, message):
     with pytest.raises(CsemrtError, match=message):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize("cut", [3, 5, 9, 25])
+def test_a_truncated_table_gives_its_whole_fixes(tmp_path, cut):
+    rows = (f"2026-03-01 14:00:{s:02},500000.5,7800000.5,950.25\n" for s in range(30))
+    fixes, notes = read(tmp_path, f"Time (UTC+8),east,north,depth\n{''.join(rows)}"[:-cut])
+    whole = [(START_NS + s * 10**9, 950.25) for s in range(29)]
+    assert [(fix.t_ns, fix.depth_m) for fix in fixes] == whole
+    assert "truncated: line 31" in notes[0]

@@ -168,3 +168,38 @@ def test_a_real_recording(field_data):
     request, _ = recording(path, ("E1", "H2"), start_ns=START_NS, rate_hz=150.0)
     _, values = samples_of(list(read_sample_table(request)), "E1")
     np.testing.assert_array_equal(values, np.genfromtxt(path, delimiter=",", names=True)["E1"])
+
+
+@pytest.mark.parametrize("cut", range(2, 19))
+def test_a_number_at_full_precision_is_seen_to_be_cut_short(read, cut):
+    text = "Ex\n" + "".join(f"{value!r}\n" for value in VALUES[:60, 0].tolist())
+    blocks = read(text[:-cut], start_ns=0, rate_hz=1.0)
+    assert samples_of(blocks, "Ex")[1].tolist() == VALUES[:59, 0].tolist()
+    assert "truncated: line 61" in read.notes[-1]
+
+
+def test_a_last_row_that_may_be_whole_is_kept_with_a_warning(read):
+    blocks = read("Ex,Ey\n1,200\n3,40", start_ns=0, rate_hz=1.0)
+    assert samples_of(blocks, "Ey")[1].tolist() == [200, 40]
+    assert "line 3 has no line end" in read.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("title", "hours", "spell"),
+    [
+        ("Time (UTC+8)", 8, lambda t: f"{t:%F %T.%f}"),
+        ("Time [GMT-03:30]", -3.5, lambda t: f"{t:%Y%m%dT%H%M%S.%f}"),
+        ("Time (UTC)", 0, lambda t: f"{t:%F %T.%f}"),
+        ("Time (UTC+8)", 0, lambda t: f"{t:%F %T.%f}Z"),
+        ("Time (local)", 8, lambda t: f"{t:%F %T.%f}+08:00"),
+        ("Time (UTC+8)", 0, SPELLINGS["epoch"]),
+    ],
+)
+def test_a_title_gives_the_zone_of_times_that_name_none(read, title, hours, spell):
+    assert_clean(read(table(lambda t: spell(t + timedelta(hours=hours)), header=f"{title},Ex,Ey")))
+
+
+@pytest.mark.parametrize("zone", ["local", "Ship time", "AWST", "UTC+5.5"])
+def test_local_time_is_not_taken_for_utc(read, zone):
+    with pytest.raises(CsemrtError, match=r"line 2.*local time.*Time \(UTC\+8\)"):
+        read(table(lambda t: f"{t:%F %T.%f}", header=f"Time ({zone}),Ex,Ey"))

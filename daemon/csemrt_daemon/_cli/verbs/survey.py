@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from csemrt import CsemrtError
+from csemrt_daemon._cli.options import warn
 from csemrt_daemon._cli.output import SurveyFile
 from csemrt_daemon._survey.examples import DEMO, TEMPLATE
 
@@ -34,8 +35,14 @@ def init(
 def check(survey: SurveyFile) -> None:
     """Check a survey file, and the files that it names."""
     from csemrt_daemon._survey.load import load_setup
+    from csemrt_drivers._files.text import guessed_line
 
     settings = load_setup(survey).settings
+    if line := guessed_line(survey):
+        warn(
+            f"{survey}, line {line}, is not UTF-8 and was read as Windows-1252: if that is wrong, "
+            "save it as UTF-8, or begin it with a line such as '# coding: cp1251'"
+        )
     channels = sum(len(receiver.channels) for receiver in settings.receivers)
     print(f"{survey} is good. Receivers: {len(settings.receivers)}. Channels: {channels}.")
 
