@@ -67,6 +67,26 @@ def test_each_view_shows_the_tow_and_names_stay_text(browser, towed):
         assert page.locator("img").count() == 0
 
 
+def test_the_overview_dates_what_is_old_and_doubts_a_missing_transmitter(browser, towed):
+    overview = towed.api("overview") | {"health": "ok", "time": "2026-03-09T12:00:00Z"}
+    alarm = {"code": "disk", "station": None, "severity": "degraded", "text": "Low"}
+    overview["alarms"] = [alarm | {"since": f"2026-03-0{day}T11:00:00Z"} for day in (2, 9)]
+    overview["navigation"]["time"] = "2026-02-28T06:30:00Z"
+    overview["transmitter"]["state"] = "waiting"
+    with tab(browser, towed.url) as page:
+        expect(page.locator(".tile")).to_be_visible()
+        shown = page.evaluate(
+            """async overview => {
+                (await import("./static/overview.js")).drawOverview(overview);
+                return document.getElementById("overview").innerText;
+            }""",
+            overview,
+        )
+    assert shown.startswith("Check transmitter")
+    for text in "since 2026-03-02 11:00:00 UTC", "since 11:00:00 UTC", "2026-02-28 06:30:00 UTC":
+        assert text in shown
+
+
 def test_stacks_are_pushed_and_a_lost_connection_shows_and_mends(browser, tmp_path):
     with towed_survey(tmp_path) as daemon, tab(browser, f"{daemon.url}#/receiver") as page:
         figure, lost = panel(page, "amplitude and phase"), page.locator("#lost")
@@ -80,9 +100,11 @@ def test_stacks_are_pushed_and_a_lost_connection_shows_and_mends(browser, tmp_pa
             expect(lost).to_be_visible()
             expect(lost).to_contain_text("NOT LIVE")
             expect(page.locator("main")).to_have_css("filter", "grayscale(1)")
+            expect(page.locator("#health")).to_have_text("Unknown")
         finally:
             daemon.process.send_signal(signal.SIGCONT)
         expect(lost).to_be_hidden()
+        expect(page.locator("#health")).not_to_have_text("Unknown")
 
         daemon.stop()
         expect(lost).to_be_visible()

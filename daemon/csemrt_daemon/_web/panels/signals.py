@@ -15,7 +15,7 @@ def trace(answer: Json, title: str = "Latest samples") -> Json:
     layout = {
         "xaxis": parts.time_axis(range=[x[0], x[-1]]),
         "yaxis": parts.axis(f"{answer['channel']} ({answer['units']})", exponentformat="power"),
-        "shapes": [_shade(answer["start"], span) for span in answer["rejected"]],
+        "shapes": [_shade(answer, span) for span in answer["rejected"]],
         "showlegend": False,
     }
     note = f"{answer['rate_hz']:g} samples a second, to {parts.clock(x[-1])} UTC."
@@ -26,8 +26,14 @@ def trace(answer: Json, title: str = "Latest samples") -> Json:
     return parts.figure(key, title, drawn, layout, note, height=250)
 
 
-def _shade(start: str, span: Json) -> Json:
-    x0, x1 = parts.times(start, [span["start_s"], span["end_s"]])
+def _shade(answer: Json, span: Json) -> Json:
+    first_s, last_s = answer["time_s"][0], answer["time_s"][-1]
+    start_s, end_s = max(span["start_s"], first_s), min(span["end_s"], last_s)
+    x0, x1 = parts.times(answer["start"], [start_s, end_s])
+    # A label in the middle of a narrow span at either end would be cut off by the frame.
+    middle = (start_s + end_s) / 2
+    early, late = (abs(middle - edge) < 0.04 * (last_s - first_s) for edge in (first_s, last_s))
+    side = "left" if early else "right" if late else "center"
     return {
         "type": "rect",
         "x0": x0,
@@ -40,7 +46,7 @@ def _shade(start: str, span: Json) -> Json:
         "layer": "below",
         "label": {
             "text": parts.inert(span["reason"].replace("_", " ")),
-            "textposition": "top center",
+            "textposition": f"top {side}",
             "font": {"size": 10},
         },
     }

@@ -7,6 +7,8 @@ const MANY = 24;
 
 const byId = (id) => document.getElementById(id);
 export const clock = (time) => (time ? `${time.slice(0, 19).replace("T", " ")} UTC` : "–");
+// The date is left out only if it is that of `now`: a fault of last week must not pass for today's.
+const moment = (time, now) => clock(time).slice(now?.startsWith(time.slice(0, 10)) ? 11 : 0);
 const fixed = (value, digits, unit) => (value == null ? "–" : `${value.toFixed(digits).replace("-", "−")}${unit}`);
 const plural = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 export const kilometres = (metres) => fixed(metres == null ? null : metres / 1000, 2, " km");
@@ -37,7 +39,16 @@ function verdict(overview) {
     return ["waiting", "Waiting for data", detail];
   }
   if (transmitter.off) return ["waiting", "Transmitter off", detail];
+  if (transmitter.state !== "good") return ["warning", "Check transmitter", detail];
   return good === receivers.length ? ["good", "All good", detail] : ["warning", "Check receivers", detail];
+}
+
+/** With no word from the daemon, its last verdict no longer stands. */
+export function withdrawVerdict() {
+  byId("health").className = "live waiting";
+  byId("verdict").className = "waiting";
+  byId("health").textContent = byId("verdict").firstChild.textContent = "Unknown";
+  byId("verdict").lastChild.textContent = "What is shown below is old.";
 }
 
 export function drawHeader(overview) {
@@ -61,7 +72,7 @@ function setText(node, text) {
   if (node.textContent !== text) node.textContent = text;
 }
 
-function drawAlarms({ alarms, receivers, transmitter }) {
+function drawAlarms({ time, alarms, receivers, transmitter }) {
   const make = () => element("li", "", element("a", "", element("span"), element("time")));
   const gravestFirst = alarms.toSorted((a, b) => (b.severity === "failed") - (a.severity === "failed"));
   reconcile(byId("active"), gravestFirst, make, (item, { code, station, severity, text, since }) => {
@@ -72,7 +83,7 @@ function drawAlarms({ alarms, receivers, transmitter }) {
     else if (code.startsWith("nav_") || code.startsWith("nmea_")) link.href = "#/map";
     else link.href = station === transmitter.station ? "#/transmitter" : "#/alarms";
     setText(link.firstChild, station && !text.includes(station) ? `${station}: ${text}` : text);
-    setText(link.lastChild, `since ${since.slice(11, 19)} UTC`);
+    setText(link.lastChild, `since ${moment(since, time)}`);
   });
 }
 
@@ -90,8 +101,8 @@ function transmitterCard({ transmitter }) {
   return { title: "Transmitter", link: "#/transmitter", state, facts };
 }
 
-function antennaCard({ navigation: { state, time, pose } }) {
-  const facts = [["Last fix", time ? `${time.slice(11, 19)} UTC${state === "stale" ? ", stale" : ""}` : "No navigation"]];
+function antennaCard({ data_time, navigation: { state, time, pose } }) {
+  const facts = [["Last fix", time ? `${moment(time, data_time)}${state === "stale" ? ", stale" : ""}` : "No navigation"]];
   if (pose) facts.push(["Heading", fixed(pose.azimuth_deg, 0, "°")], ["Depth", fixed(pose.depth_m, 0, " m")]);
   if (pose?.altitude_m != null) facts.push(["Altitude", fixed(pose.altitude_m, 0, " m")]);
   return { title: "Antenna", link: "#/map", state: { none: "waiting", stale: "warning", live: "good" }[state], facts };

@@ -1,7 +1,7 @@
 // Ties the page together. The address after # says what is shown, so a reload keeps the view.
 
 import { watch } from "./link.js";
-import { STATES, clock, drawHeader, drawOverview, kilometres, reasonsOf, receiverLink } from "./overview.js";
+import { STATES, clock, drawHeader, drawOverview, kilometres, reasonsOf, receiverLink, withdrawVerdict } from "./overview.js";
 import { discard, drawPanels, element } from "./panels.js";
 
 const FETCH_TIMEOUT_MS = 15000;
@@ -153,6 +153,7 @@ function setTheme(theme) {
 function onLost() {
   document.body.classList.add("offline");
   document.title = "NOT LIVE · csemrt";
+  withdrawVerdict();
   byId("lost").textContent = overview
     ? `NOT LIVE: no word from the daemon since ${clock(overview.time)}. Reconnecting…`
     : "NOT LIVE: the daemon does not answer. Trying again…";
