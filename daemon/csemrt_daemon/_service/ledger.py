@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable, Iterator
@@ -163,6 +164,9 @@ class Ledger:
             self._overtaken = set()
             await self._context.recorder.flushed()
             messages = await self._recompute(stations, start_ns, end_ns)
+            # The engine that it used is in reference cycles. The collector counts objects, not
+            # bytes, and would leave the buffers of very many engines lying.
+            gc.collect()
             await engine_ready()
             self._overrule(messages)
             done = {s for s in self._in_hand if start_ns <= s.start_ns and s.end_ns <= end_ns}

@@ -1,7 +1,6 @@
 """At each limit a message is taken; past it, it is refused by name, and nobody else suffers."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ import zmq
 from csemrt import Block
 from tests.rig.daemon import PATIENCE_S, Daemon, frames
 from tests.rig.delivery import Courier, recording
+from tests.rig.memory import resident_mb
 from tests.rig.synthetic import T0
 
 MIB = 2**20
@@ -23,11 +23,6 @@ def wide(count):
 
 def long(size):
     return replace(BLOCK, rate_hz=1e4, data=np.zeros((size // 4, 1), "<f4"))
-
-
-def resident_mb(daemon):
-    status = Path(f"/proc/{daemon.process.pid}/status").read_text()
-    return int(status.partition("VmRSS:")[2].split()[0]) / 1024
 
 
 @pytest.fixture(scope="module")
@@ -75,11 +70,11 @@ def test_a_frame_of_twice_the_limit_ends_the_connection(daemon):
 
 def test_a_flood_of_junk_and_new_names_costs_little_memory_or_log(daemon):
     daemon.courier.deliver(replace(BLOCK, station=f"new{n}") for n in range(999))
-    before_mb, before_lines = resident_mb(daemon), daemon.log.count("\n")
+    before_mb, before_lines = resident_mb(daemon.process.pid), daemon.log.count("\n")
     surplus = [frames(replace(long(20_000), station=f"more{n}")) for n in range(5000)]
     junk = [[f"csem/samples/junk{n}/v1".encode(), b"\xc1" * 20_000] for n in range(5000)]
     refuse(daemon, surplus + junk)
-    assert resident_mb(daemon) - before_mb < 50  # of 200 MB sent
+    assert resident_mb(daemon.process.pid) - before_mb < 50  # of 200 MB sent
     assert daemon.log.count("\n") - before_lines < 1000
     daemon.courier.deliver(recording(1))
     assert daemon.stack(T0)["channels"]["Ex"]["flags"] == []
