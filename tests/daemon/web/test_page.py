@@ -190,6 +190,7 @@ def test_the_report_stands_alone(browser, towed, tmp_path):
         cells = panel(page, re.compile("^Receivers")).locator("td").all_inner_texts()
         assert cells[:3] == ["R1", str(MINUTES), "100 %"]
         assert_draws_the_tow(panel(page, "R1 Ex: amplitude and phase"))
+        expect(panel(page, "Alarm log")).to_contain_text("None in this span of the host's clock")
         expect(panel(page, "R1 Ey: median noise")).to_contain_text("V/m/√Hz")
         assert page.locator("img").count() == 0
 

@@ -106,7 +106,7 @@ def _harmonic(harmonic: Json, kind: str, index: int, x: Any, column: int) -> lis
     bars = {"color": colour, "thickness": 1, "width": 0}
     # A bar that reached zero would have no end on a log axis.
     below = np.minimum(sigma, 0.9 * amplitude)
-    traces = []
+    traces: list[Json] = []
     for at, opacity in ((clear, 1), (~clear & np.isfinite(amplitude), 0.3)):
         upper = {
             "y": amplitude[at],

@@ -159,9 +159,9 @@ def depth(track: Json) -> Json | None:
     return parts.figure("depth", "Antenna depth", [line | {"mode": "lines"}], layout, height=220)
 
 
-def alarms(log: list[Json]) -> Json:
+def alarms(log: list[Json], if_none: str = "No alarm has been raised.") -> Json:
     if not log:
-        return parts.notice("alarms", "Alarm log", "No alarm has been raised.")
+        return parts.notice("alarms", "Alarm log", if_none)
     rows = [
         [parts.clock(alarm["since"]), _outcome(alarm), alarm["station"] or "–", alarm["text"]]
         for alarm in log

@@ -74,7 +74,11 @@ def _summary(source: Source, span: Query, tallies: list[Tally], stacks: list[Sta
         survey_panels.chart(track, {}, height=420),
         survey_panels.depth(track),
         _current(stacks),
-        survey_panels.alarms(survey.alarm_log(source, start_ns, end_ns)),
+        survey_panels.alarms(
+            survey.alarm_log(source, start_ns, end_ns),
+            "None in this span of the host's clock. "
+            "Imported or replayed data show their faults as flags, under Receivers.",
+        ),
     )
     return [panel for panel in panels if panel]
 
