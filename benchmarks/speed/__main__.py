@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.speed import realtime, stored, throughput
+from benchmarks.speed import bridge, realtime, stored, throughput
 from benchmarks.speed.fleet import Fleet
 from benchmarks.speed.running import Running
 from tests.rig.broker import Broker
@@ -113,8 +113,15 @@ def start(folder, repeats):
     row("`csemrt --help`; start to ready", f"{help_s:.2f} s; {ready_s:.2f} s")
 
 
+def ashore(folder, repeats):
+    for stations in 20, 200:
+        stacks, status = bridge.measure(Fleet(stations, minutes=2), folder / str(stations))
+        figures = f"{stacks / 1000:.0f} kB of stacks a minute, {status / 1000:.1f} kB a status"
+        row(f"The bridge, {stations} stations", figures)
+
+
 def main():
-    parts = {f.__name__: f for f in (zeromq, mqtt, live, stall, process, growth, start)}
+    parts = {f.__name__: f for f in (zeromq, mqtt, live, stall, process, growth, start, ashore)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--repeats", type=int, default=3, help="a figure is the median of these")

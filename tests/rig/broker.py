@@ -1,11 +1,17 @@
 """A real Mosquitto on a free loopback port."""
 
+import contextlib
 import os
+import re
 import shutil
 import socket
 import subprocess
+from pathlib import Path
 
+import msgpack
 import pytest
+from paho.mqtt.client import Client
+from paho.mqtt.enums import CallbackAPIVersion
 
 from tests.rig.daemon import free_port, wait_for
 
@@ -49,3 +55,33 @@ class Broker:
         assert self._process.poll() is None, "the broker would not start"
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+
+def bridge_to(port):
+    """The settings of a broker with the shipped bridge, which calls a loopback port without TLS."""
+    shipped = (Path(__file__).parents[2] / "config/bridge.conf").read_text()
+    plain = re.sub(r"(?m)^bridge_(ca|cert|key)file .*$", "", shipped)
+    return "allow_anonymous true\n" + re.sub(
+        r"(?m)^address .*$", f"address 127.0.0.1:{port}", plain
+    )
+
+
+@contextlib.contextmanager
+def mqtt_client(broker, *kinds):
+    """Yields a plain client, and the (kind, station, body) of each such message that it hears."""
+    heard, subscribed = [], []
+    client = Client(CallbackAPIVersion.VERSION2)
+    client.on_message = lambda _client, _data, message: heard.append(
+        (*message.topic.split("/")[1:3], msgpack.unpackb(message.payload))
+    )
+    client.on_subscribe = lambda *_: subscribed.append(True)
+    client.connect("127.0.0.1", broker.port)
+    for kind in kinds:
+        client.subscribe(f"csem/{kind}/+/v1", qos=1)
+    client.loop_start()
+    try:
+        wait_for(lambda: len(subscribed) == len(kinds), "the subscriptions")
+        yield client, heard
+    finally:
+        client.disconnect()
+        client.loop_stop()

@@ -3,38 +3,31 @@
 import contextlib
 import time
 
-import msgpack
-from paho.mqtt.client import Client
-from paho.mqtt.enums import CallbackAPIVersion
-
+from tests.rig.broker import mqtt_client
 from tests.rig.daemon import Daemon, frames, wait_for
+
+
+def wait_until_subscribed(client, daemon):
+    """Send junk through the broker until the daemon refuses some."""
+
+    def listens():
+        client.publish("csem/samples/TX/v1", b"")
+        return daemon.status()["counters"]["refused"]
+
+    wait_for(listens, "the daemon's subscription")
+
+
+def publish(client, blocks):
+    for topic, payload in map(frames, blocks):
+        client.publish(topic.decode(), payload, qos=1)
 
 
 @contextlib.contextmanager
 def _mqtt(broker, daemon):
-    """Yields a function that sends a block, and the stacks heard."""
-    stacks, subscribed = [], []
-    client = Client(CallbackAPIVersion.VERSION2)
-    client.on_message = lambda _client, _data, m: stacks.append(msgpack.unpackb(m.payload))
-    client.on_subscribe = lambda *_: subscribed.append(True)
-    client.connect("127.0.0.1", broker.port)
-    client.subscribe("csem/stack/+/v1", qos=1)
-    client.loop_start()
-
-    def daemon_listens():
-        client.publish("csem/samples/probe/v1", b"")
-        return daemon.status()["counters"]["refused"]
-
-    def send(block):
-        topic, payload = frames(block)
-        client.publish(topic.decode(), payload, qos=1)
-
-    try:
-        wait_for(lambda: subscribed and daemon_listens(), "both subscriptions")
-        yield send, lambda: stacks
-    finally:
-        client.disconnect()
-        client.loop_stop()
+    """Yields a function that sends a block, and one that lists the stacks heard."""
+    with mqtt_client(broker, "stack") as (client, heard):
+        wait_until_subscribed(client, daemon)
+        yield lambda block: publish(client, [block]), lambda: [body for *_, body in list(heard)]
 
 
 @contextlib.contextmanager
