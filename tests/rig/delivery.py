@@ -1,5 +1,7 @@
 """A noisy recording, a sender that waits for acks on a plain socket, and the stacks to expect."""
 
+import resource
+
 import msgpack
 import numpy as np
 
@@ -92,3 +94,13 @@ def assert_same_stacks(got, expected):
                 tf_of(got[key], name), tf_of(stack, name), 1e-6, 0, True, where
             )
             np.testing.assert_allclose(other["var"], channel["var"], 1e-6, 0, True, where)
+
+
+def limit_writes(daemon, size):
+    """No file of the daemon's, its log included, can be written beyond this size."""
+    resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+
+
+def alarm(status, code, station=None):
+    """That alarm, if a status lists it."""
+    return next((a for a in status["alarms"] if (a["code"], a["station"]) == (code, station)), None)

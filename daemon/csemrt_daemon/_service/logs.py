@@ -1,8 +1,8 @@
 """One line for each event, on standard error."""
 
+import contextlib
 import logging
 import os
-import sys
 import time
 
 import structlog
@@ -34,9 +34,19 @@ def configure_logs(level: int = logging.INFO) -> None:
             line,
         ],
         wrapper_class=structlog.make_filtering_bound_logger(level),
-        logger_factory=structlog.PrintLoggerFactory(sys.stderr),
+        logger_factory=_StandardError,
     )
     logging.basicConfig(handlers=[_Libraries()], level=logging.WARNING, force=True)
+
+
+class _StandardError:
+    """A line that cannot be written is dropped: the log may be on the disk that is full."""
+
+    def info(self, line: str) -> None:
+        with contextlib.suppress(OSError):
+            os.write(2, f"{line}\n".encode(errors="backslashreplace"))
+
+    debug = warning = error = critical = info
 
 
 def _is_journal() -> bool:

@@ -9,6 +9,7 @@ import typer
 
 from csemrt import CsemrtError
 from csemrt._utc import NS, iso
+from csemrt._wire.addresses import is_mqtt
 from csemrt_daemon._cli.output import AsJson, CredentialsFile, print_json, print_table
 
 _EXIT = {"ok": 0, "degraded": 1, "failed": 2}
@@ -72,7 +73,9 @@ def _listen(url: str, credentials: Path | None, timeout_s: float) -> dict[str, A
     from csemrt.client import Subscriber
 
     with Subscriber(url, kinds=["status"], credentials=credentials) as daemon:
-        if message := daemon.receive(timeout_s):
+        # The first that a broker gives may be one that it kept from a daemon now dead.
+        alive = not is_mqtt(url) or daemon.receive(timeout_s)
+        if alive and (message := daemon.receive(timeout_s)):
             return message.body
     raise CsemrtError(f"no status came from {url} in {timeout_s:g} s")
 
