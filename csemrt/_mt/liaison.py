@@ -240,8 +240,14 @@ class Liaison:
                 elif slowest < interval.stop:
                     account.kept.add(number)
         for name, verdicts in self.verdicts.items():
-            verdicts += [v for v in self.subtractor.verdicts if v[0].stop <= self._ready[name]]
+            verdicts += [v for v in self.subtractor.verdicts if self._is_fair(v[0], name)]
         self.subtractor.verdicts.clear()
+
+    def _is_fair(self, interval: Interval, reference: str) -> bool:
+        """A reference is not to blame for what is yet to come, or for a pause of all stations."""
+        cut_short = interval.first <= self._lanes[reference].stream.settled + 1 <= interval.stop
+        paused = cut_short and reference in self._paused
+        return interval.stop <= self._ready[reference] and not paused
 
     def oldest(self, station: str) -> int:
         """Let go of what a station no longer needs, and return the first step that it does."""

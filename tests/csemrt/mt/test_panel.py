@@ -76,6 +76,14 @@ def test_a_faulty_channel_is_set_aside_for_its_reason_and_taken_back(spoil, faul
     assert rms(scene.errors(8).over_limit) < 1.5
 
 
+def test_no_reference_is_blamed_for_the_end_of_the_recording():
+    assert not any(faults for minute, faults in faults_by_minute(Scene(3.3)).items() if minute > 0)
+
+
+def test_of_two_references_the_one_that_hears_the_transmitter_goes():
+    assert set(Scene(6).leak("REF2").errors(2).references) == {("REF1",)}
+
+
 def test_one_spike_costs_a_reference_only_its_windows():
     scene = Scene(12, stations=("R1", "R2", *REFERENCES))
     before = scene.errors(11)
