@@ -15,7 +15,7 @@ from tests.rig.broker import Broker
 from tests.rig.command import CSEMRT
 
 FLEET = Fleet()
-PAGE = ["/", "/api/v1/stations", "/api/v1/stations/R0/response"]
+PAGE = ["/", "/api/v1/overview", "/api/v1/stations/R0/response", "/api/v1/stations/R0/trace"]
 
 
 def row(measure, figure):

@@ -59,8 +59,9 @@ def measure(fleet, folder):
 
         for frames in chain.from_iterable(fleet.messages()):
             send(frames)
-        wait_for(lambda: count("stack") >= len(fleet.channels) * fleet.minutes)
         first, second = after_a_status(), after_a_status()
+        while not len(fleet.channels) * fleet.minutes <= first[2] == second[2]:
+            first, second = second, after_a_status()
     status = (second[0] - first[0]) / (second[1] - first[1])
     # The statuses from before the samples were smaller, so they are counted by their own size.
     statuses = [body for kind, _, body in heard if kind == "status"][: second[1]]
