@@ -78,12 +78,12 @@ def transients(stacks):
 
 
 def towing(stacks):
-    """The largest complex bias with no noise, at 1 m/s, from 500 m to 3.5 km."""
+    """The largest complex bias with no noise, at 1 m/s, from 500 m to 2 km."""
     yield ["Tow", *TITLES]
     for name, trial in {"waveform D": STANDARD, **OTHERS}.items():
-        trial = replace(trial, stacks=round(3000 / trial.stack_s))
+        trial = replace(trial, stacks=round(1500 / trial.stack_s))
         found = outcomes([cases.tow(trial, inwards) for inwards in (True, False)])
-        yield [name, *(percent(each.bias.max(), 3) for each in found)]
+        yield [name, *(f"{100 * each.bias.max():.2g} %" for each in found)]
 
 
 def real(stacks):

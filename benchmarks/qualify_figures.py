@@ -12,7 +12,7 @@ from tests.rig.trials import Trial
 TRIAL = Trial(stacks=100, harmonics=(3,))
 START_M = 500.0
 PINGED = 25, 42, 58, 75  # stacks in which a transponder fires
-SHOWN = 42
+SHOWN = 58
 STYLES = ("C0", "o"), ("C1", "x"), ("C2", "+")
 
 
@@ -41,7 +41,7 @@ def _against_range(found):
         if method != "myer-median":  # whose error bar is the mean's
             axes.plot(range_km, outcome.sigma, color=colour, lw=1, label=f"σ, {method}")
     axes.axhline(TRIAL.limit(COLOURS["deep water"])[0] / 3, color="k", ls=":", label="limit")
-    axes.set(xlabel="Range (km)", ylabel="Amplitude at 0.75 Hz, V/(A·m²)", ylim=(1e-17, 1e-9))
+    axes.set(xlabel="Range (km)", ylabel="Amplitude at 0.75 Hz, V/(A·m²)", ylim=(1e-17, 2e-9))
     axes.set_title("Stacks of 60 s along a simulated tow, with four transients")
     axes.legend(ncols=2)
     return figure

@@ -6,8 +6,11 @@ from csemrt._engine.grid import Grid, Interval
 from csemrt._engine.settings import BEFORE_ALL
 from csemrt._engine.stacker import context
 from csemrt._engine.stream import Stream
+from csemrt._utc import NS
 
-_RUNNING_GAP_NS = 250_000_000  # no one can use running stacks that come faster
+# Under a shorter period a running stack goes out once a second: each holds hundreds of windows, and
+# no one can use them faster.
+_SHORT_PERIOD_NS = 250_000_000
 
 
 class Lane:
@@ -27,7 +30,7 @@ class Lane:
         self._early: set[int] = set()  # and so have these, because the stream fell silent
         self._running: list[int] = []
         self._next_running = BEFORE_ALL
-        self._every = -(-_RUNNING_GAP_NS // grid.period_ns)
+        self._every = NS // grid.period_ns if grid.period_ns < _SHORT_PERIOD_NS else 1
         self._context = context(grid.stack(grid.number(max(grid.regime.from_ns, 0)) + 1)) + 1
 
     @property

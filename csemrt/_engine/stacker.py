@@ -148,7 +148,8 @@ class Stacker:
         tf, var, dof = estimate.tf * scale, estimate.var * np.abs(scale) ** 2, estimate.dof * known
         cleaned = self.clean(batch, estimate, scale) if self.clean else [None] * len(tf)
         astride = self._astride(batch)
-        hum = spoilt_by_hum(windows, estimate.weights > 0, tf, var, dof)
+        amperes, counts = current.mean(), used.tolist()
+        hum = spoilt_by_hum(windows, estimate.weights > 0, tf, var, dof, amperes)
         flags = verdicts.flags(windows, current, estimate, beyond[:, :wanted], astride, hum)
         rejected = verdicts.rejections(windows, current, estimate, astride)
         outliers = verdicts.indices(estimate.outliers)
@@ -156,7 +157,6 @@ class Stacker:
         # A fragment at the edge of a recording is no stack; a minute of spoilt samples is one.
         worth = np.count_nonzero(windows.state < State.EDGE, axis=1).tolist()
         touched = np.count_nonzero(windows.samples_per_period, axis=1).tolist()
-        amperes, counts = current.mean(), used.tolist()
 
         for job, rows in zip(batch.jobs, batch.rows, strict=True):
             if not any(worth[rows]) and touched[rows.start] < min(count, 5):

@@ -1,6 +1,7 @@
 """Say in words what was wrong with a stack, and why each window was left out."""
 
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -84,10 +85,16 @@ def rejections(
     names = list(reasons)
     rows, places = np.nonzero(estimate.weights == 0)
     first = np.stack([mask[rows, places] for mask in reasons.values()]).argmax(axis=0)
-    listed: list[dict[str, list[int]]] = [{} for _ in estimate.weights]
-    for row, place, reason in zip(rows.tolist(), places.tolist(), first.tolist(), strict=True):
-        listed[row].setdefault(names[reason], []).append(place)
-    return [{name: tuple(at) for name, at in row.items()} if row else {} for row in listed]
+    groups = rows * len(names) + first
+    order = np.argsort(groups, kind="stable")
+    found, starts = np.unique(groups[order], return_index=True)
+    at = places[order].tolist()
+    listed: list[dict[str, tuple[int, ...]]] = [{} for _ in range(len(estimate.weights))]
+    spans = pairwise([*starts.tolist(), len(at)])
+    for group, (start, stop) in zip(found.tolist(), spans, strict=True):
+        row, reason = divmod(group, len(names))
+        listed[row][names[reason]] = tuple(at[start:stop])
+    return listed
 
 
 def indices(mask: Mask) -> list[tuple[int, ...]]:

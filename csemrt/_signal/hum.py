@@ -18,15 +18,17 @@ _LINES_HZ = np.concatenate([_MAINS_HZ, 3 * _MAINS_HZ])
 _ON_HZ = 0.1  # a ship's mains wanders, and a minute's stack resolves little better
 _CLOSE = 4.0  # harmonics: from here the taper lets through under 0.1 %
 _STANDS_OUT = 1.5  # times the TF at the harmonic below
-_LOUD = 30.0  # times all else that fails to repeat, in power
+_LOUD = 30.0  # times the other noise, in power
 
 
-def spoilt_by_hum(windows: Windows, used: Mask, tf: Complex, var: Real, dof: Real) -> Mask:
+def spoilt_by_hum(
+    windows: Windows, used: Mask, tf: Complex, var: Real, dof: Real, amperes: Complex
+) -> Mask:
     """[row], from the windows ``used`` [row, window] and their stacks [row, harmonic].
 
     A good anti-alias filter leaves no hum, so the frequency alone proves nothing. Hum that wanders
     is seen in the mismatch. Hum that does not shows as a TF that stands above the one below it,
-    which a diffusing field's does not, or that is alone in curving.
+    which a diffusing field's does not, or that is alone in scattering or curving.
     """
     layout = windows.layout
     counts, which = np.unique(windows.samples_per_period.max(axis=1), return_inverse=True)
@@ -42,6 +44,8 @@ def spoilt_by_hum(windows: Windows, used: Mask, tf: Complex, var: Real, dof: Rea
     size, margin = np.abs(tf[:, rising]), 4 * np.sqrt(var[:, rising])
     odd = np.zeros_like(exposed)
     odd[:, rising[1:]] = (size - margin)[:, 1:] > _STANDS_OUT * (size + margin)[:, :-1]
+    noise = (var * np.abs(amperes) ** 2)[:, rising]
+    odd[:, rising[1:]] |= noise[:, 1:] > _LOUD * noise[:, :-1]
     # Each term of a trend costs two degrees of freedom.
     odd |= (dof > 0) & (dof < np.where(exposed | (dof == 0), np.inf, dof).min(axis=1)[:, None] - 2)
     odd &= exposed & ~exposed.all(axis=1, keepdims=True)

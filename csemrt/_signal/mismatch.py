@@ -55,7 +55,9 @@ def compare_halves(
         loud = np.flatnonzero(humming > energy[:, cell, 0] / 2)
         if len(loud):
             fitted = np.hstack([drift, lines])[loud] @ shapes[:, : starts[1]].T * len(shapes)
-            energy[loud, cell, 1] = _mean_square(np.diff(part[loud] - fitted, 2, axis=1))
+            # What was fitted may be a changing signal, and taking that away would add bends.
+            without = _mean_square(np.diff(part[loud] - fitted, 2, axis=1))
+            energy[loud, cell, 1] = np.minimum(energy[loud, cell, 1], without)
     if is_whole(samples_per_period):
         return sketch, energy, hum, np.zeros(len(samples))
     return sketch, energy, hum, _aliasing(samples, energy[..., 1].min(axis=1))

@@ -53,10 +53,11 @@ def find_transients(windows: Windows, usable: Mask, ripple: Real | None = None) 
     usual = _usual(mismatch, use) + _WHITE_GAIN * grain
     growth = _growth(windows.sketch, judged, grain[:, 0, 0])
     gradual = _envelope(np.where(use, np.maximum(mismatch, usual), np.inf)) / _GRADUAL
-    level = np.maximum(usual * growth[:, None, None], gradual)
+    level = usual * growth[:, None, None]
     if ripple is not None:
         signal = power(windows.coefficients(len(windows.layout.fitted))).sum(axis=1)
-        level += (ripple * quantile(signal, judged))[:, None, None]
+        rippling = (ripple * quantile(signal, judged))[:, None, None]
+        level, gradual = level + rippling, gradual + rippling
 
     # Red noise has fewer independent samples than it has samples.
     samples = np.maximum(windows.samples_per_period.max(axis=1) / 2, 1)[:, None, None]
@@ -64,14 +65,28 @@ def find_transients(windows: Windows, usable: Mask, ripple: Real | None = None) 
     whiteness = np.clip(whiteness[:, :, 1] / whiteness[:, :, 0], 1e-3, 1)
     sharp_limit = _limit(samples)
     broad_limit = np.maximum(np.minimum(_limit(samples * whiteness), _RED_LIMIT), sharp_limit)
-    excess = mismatch / level
-    worst = np.maximum(excess[:, :, 0] / broad_limit, excess[:, :, 1] / sharp_limit)
+    scaled = mismatch / np.stack([broad_limit, sharp_limit], axis=2)
+    loud = (scaled / level).max(axis=2) * judged[:, None]
+    sudden = (scaled / np.maximum(level, gradual)).max(axis=2) * judged[:, None]
+    restless = np.asarray(growth.max(axis=1) > _RESTLESS)
+    # What began suddenly is a transient for as long as it lasts.
+    worst = np.where(_runs_with(loud > 1, (sudden > 1) & ~restless[:, None, None]), loud, sudden)
     strides = _locate(worst, mismatch[:, :, 0], judged[:, None])
     return Transients(
         windows=(strides[..., :-1] | strides[..., 1:]).any(axis=1) & judged,
         periods=strides[:, 1, :-1] | strides[:, 0, 1:],
-        restless=np.asarray(growth.max(axis=1) > _RESTLESS),
+        restless=restless,
     )
+
+
+def _runs_with(mask: Mask, seeds: Mask) -> Mask:
+    """The runs of ``mask`` along its last axis that hold one of ``seeds``."""
+    if not seeds.any():
+        return seeds
+    breaks = ~mask
+    breaks[..., 0] = True
+    run = np.cumsum(breaks).reshape(mask.shape)
+    return np.asarray(mask & np.isin(run, run[seeds], kind="table"))
 
 
 def _usual(energy: Real, use: Mask) -> Real:

@@ -68,7 +68,8 @@ def test_a_tow_matches_empymod_at_every_rate_and_a_delay_is_a_phase_lag(tmp_path
     np.testing.assert_allclose(np.angle(tf_of(late), deg=True), -3.6 * FREQS_HZ, atol=1e-3)
 
 
-def test_a_real_receivers_channels_have_their_known_ratios(tmp_path, via, field_data):
+@pytest.mark.parametrize("period_s", [0.05, 1.0, 4.0])
+def test_a_real_receivers_channels_have_their_known_ratios(tmp_path, via, field_data, period_s):
     h2, e1, h1, e2 = np.loadtxt(field_data / "phoenix/sine_20hz.csv", delimiter=",", skiprows=1).T
     t = np.arange(len(h2)) / 150
     stacks = through_daemon(
@@ -76,8 +77,8 @@ def test_a_real_receivers_channels_have_their_known_ratios(tmp_path, via, field_
         in_order(cut("TX", {"I": h2}, t, 150), cut("R1", {"E1": e1, "H1": h1, "E2": e2}, t, 150)),
         [("R1", T0 + k * MINUTE) for k in range(6)],
         via,
-        transmitter={"length_m": 1.0, "period_s": 4.0},
-        processing={"harmonics": [80]},
+        transmitter={"length_m": 1.0, "period_s": period_s},
+        processing={"harmonics": [round(20 * period_s)]},
         receivers=[receiver(channels=("E1", "H1", "E2"))],
     )
     known = {"E1": (0.99916, -179.992), "H1": (0.99988, -0.001), "E2": (0.99920, -179.991)}
@@ -85,6 +86,7 @@ def test_a_real_receivers_channels_have_their_known_ratios(tmp_path, via, field_
         ratio = np.array([tf_of(s, channel) for s in stacks]) / np.exp(1j * np.radians(phase_deg))
         np.testing.assert_allclose(abs(ratio), size, rtol=1e-4)
         np.testing.assert_allclose(np.angle(ratio, deg=True), 0, atol=0.01)
+        assert not any(stack["channels"][channel]["flags"] for stack in stacks)
 
 
 def test_a_real_surveys_curves_come_back_from_under_real_noise(tmp_path, via, field_data):

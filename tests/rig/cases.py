@@ -51,7 +51,7 @@ def tow(trial, inwards, nearest_m=500.0):
 
 
 def real_noise(field_data, station):
-    """Four channels of a land station. The TF is 30 times a typical error in the noisiest."""
+    """Four channels of a land station, each scaled to be about as rough as the white noise."""
     trial = Trial(stacks=68, rate_hz=10.0)
     counts = np.loadtxt(field_data / f"adelaide/{station}.csv", delimiter=",", skiprows=1)
     counts = counts[: len(trial.t)].T

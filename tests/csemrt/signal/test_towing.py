@@ -30,6 +30,12 @@ def test_a_tow_from_500_m_is_unbiased(changes, inwards):
     assert not any(channel.rejected or channel.outliers for channel in found.channels)
 
 
+def test_no_window_of_a_long_quiet_tow_is_rejected():
+    found = cases.tow(Trial(stacks=47, stack_s=32.0, highest=21), inwards=False).run()
+    assert (found.windows == 8).all()
+    assert found.bias.max() < 1e-3
+
+
 def test_myers_mean_is_biased_by_the_curvature():
     """The mean of a curve is not its value at the centre (the paper's Fig. 6)."""
     case = cases.tow(replace(TRIAL, harmonics=(3,)), inwards=False)
