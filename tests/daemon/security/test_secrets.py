@@ -13,6 +13,7 @@ import zmq
 from csemrt import CsemrtError
 from csemrt_daemon._survey.load import load_setup
 from csemrt_daemon._survey.plans import plans_of, risks_of
+from tests.rig.command import csemrt
 from tests.rig.daemon import Daemon, free_port, write_survey
 
 ROOT = Path(__file__).parents[3]
@@ -89,6 +90,13 @@ def test_what_is_warned_of(tmp_path, tables, warning):
         (tmp_path / name).chmod(mode)
     risks = list(risks_of(load_setup(write_survey(tmp_path, **tables))))
     assert [warning in risk for risk in risks] == [True] * bool(warning)
+
+
+def test_check_warns_and_reads_the_secrets(tmp_path):
+    survey = write_survey(tmp_path, outputs=[ZMQ | {"bind": "tcp://0.0.0.0:5602"}])
+    assert "no authentication" in csemrt("check", survey).stderr
+    write_survey(tmp_path, web={"token_file": "absent"})
+    assert "web.token_file: cannot read" in csemrt("check", survey, status=1).stderr
 
 
 def test_every_example_binds_loopback():

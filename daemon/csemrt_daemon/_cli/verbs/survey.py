@@ -35,9 +35,16 @@ def init(
 def check(survey: SurveyFile) -> None:
     """Check a survey file, and the files that it names."""
     from csemrt_daemon._survey.load import load_setup
+    from csemrt_daemon._survey.plans import plans_of, risks_of
     from csemrt_drivers._files.text import guessed_line
 
-    settings = load_setup(survey).settings
+    setup = load_setup(survey)
+    plans_of(setup)
+    if setup.survey.web:
+        setup.survey.web.read_token()
+    for risk in risks_of(setup):
+        warn(risk)
+    settings = setup.settings
     if line := guessed_line(survey):
         warn(
             f"{survey}, line {line}, is not UTF-8 and was read as Windows-1252: if that is wrong, "
