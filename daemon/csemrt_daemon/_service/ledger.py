@@ -134,6 +134,7 @@ class Ledger:
                     await self._let_settle()
                     await self._revise_stale(engine_ready)
                 if not self._stale:
+                    self._stirred.clear()  # or this loop would never sleep again
                     self._idle.set()
         finally:
             self._stopping = True
