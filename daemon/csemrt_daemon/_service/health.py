@@ -6,6 +6,7 @@ from collections import defaultdict
 from csemrt._version import __version__
 from csemrt._wire.stacks import Message
 from csemrt_daemon._service.alarms import Alarm, health_of
+from csemrt_daemon._service.expectations import Expectations
 from csemrt_daemon._service.feature import Context
 from csemrt_daemon._service.links import Links
 from csemrt_daemon._service.logs import Throttle, log
@@ -24,6 +25,7 @@ class Health:
         self._down_since: dict[str, float] = {}
         self._strangers: dict[str, int] = {}
         self._throttle = Throttle()
+        self._expectations = Expectations(context.alarms)
 
     def status(self) -> Message:
         context, streams = self._context, self._roster.streams()
@@ -33,6 +35,7 @@ class Health:
             for station, more in extra.pop("streams", {}).items():
                 streams.get(station, {}).update(more)
         self._check_links()
+        self._expectations.check(context.setup.settings, self._roster.live())
         alarms: defaultdict[str | None, list[Alarm]] = defaultdict(list)
         for alarm in context.alarms:
             alarms[alarm.station].append(alarm)

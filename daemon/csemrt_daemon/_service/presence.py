@@ -106,6 +106,10 @@ class Roster:
         """The stations that are silent, and for how long beyond their usual pause."""
         return {name: s for name, p in self._present.items() if (s := p.overdue_s(now)) > 0}
 
+    def live(self) -> dict[str, Presence]:
+        now = time.monotonic()
+        return {name: p for name, p in self._present.items() if p.last and p.overdue_s(now) <= 0}
+
     @property
     def bytes_per_s(self) -> float:
         """Of samples, for each second of data."""

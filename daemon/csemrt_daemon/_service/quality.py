@@ -17,6 +17,11 @@ _MEANINGS = {
     "flat": "the signal is flat",
     "burst": "bursts of noise have spoilt much of the stack",
 }
+_OF_THE_CURRENT = {
+    "no_current": "the current is missing from the stacks of",
+    "current_clipped": "the current is clipped in the stacks of",
+}
+_MOST_NAMED = 3
 
 
 class Quality(Feature):
@@ -41,7 +46,8 @@ class Quality(Feature):
                 (flag, name)
                 for name, channel in message["channels"].items()
                 for flag in channel["flags"]
-                if not (flag == "gap" and (starting or "no_current" in channel["flags"]))
+                if not (starting and flag in ("gap", "no_current"))
+                and not (flag == "gap" and "no_current" in channel["flags"])
             }
             if _stepped(flagged) and not _stepped(self._latest.get(station, set())):
                 self._clock_steps[station] += 1
@@ -57,7 +63,17 @@ class Quality(Feature):
             self._shown[station] = flagged
             clipped = sorted(name for flag, name in flagged if flag == "clipped")
             streams[station] = {"clipped": clipped, "clock_steps": self._clock_steps[station]}
+        self._warn_of_current(sorted(streams))
         return {"streams": streams}
+
+    def _warn_of_current(self, stations: list[str]) -> None:
+        """Once, and not for each receiver."""
+        source = self._context.setup.settings.transmitter.stream.name
+        for flag, meaning in _OF_THE_CURRENT.items():
+            hit = [name for name in stations if any(f == flag for f, _ in self._shown[name])]
+            more = f" and {len(hit) - _MOST_NAMED} more" if hit[_MOST_NAMED:] else ""
+            text = f"{source}: {meaning} {', '.join(hit[:_MOST_NAMED])}{more}"
+            self._context.alarms.set(flag, source, text if hit else None)
 
     def _warn(self, station: str, flagged: Flagged) -> None:
         for flag, meaning in _MEANINGS.items():

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import fcntl
+import shutil
 import sqlite3
 import time
 from collections import deque
@@ -26,6 +27,7 @@ BLOCK_BYTES = 1000  # what a block costs in memory besides its samples
 _CHECKPOINT = "checkpoint"
 _REST_S = 0.02  # between commits, so that each carries many blocks
 _RETRY_S = 1.0
+_LEAST_FREE_BYTES = 2**17  # SQLite needs some to open a file at all
 
 
 @dataclass(slots=True)
@@ -61,8 +63,13 @@ class Recorder:
         self.shelf = Shelf(self.store.raw_dir, self.store.damaged)
         self._path = data_dir / FILE_NAME
         self._results: ResultsWriter | None = None
-        with naming(self._path):
-            self._writer()
+        try:
+            with naming(self._path):
+                self._writer()
+        except CsemrtError:
+            if shutil.disk_usage(data_dir).free < _LEAST_FREE_BYTES:
+                raise CsemrtError(f"the disk that holds {data_dir} has no space left") from None
+            raise
         self._queue = deque([_Batch()])
         self._covered = False  # whether the last checkpoint is after the last block
         self._waiting, self._room = asyncio.Event(), asyncio.Event()

@@ -5,14 +5,16 @@ import resource
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
+from datetime import UTC, datetime
+from itertools import islice
 
 import pytest
 
 from csemrt.client import Subscriber
 from tests.rig.command import csemrt
-from tests.rig.daemon import PATIENCE_S, Daemon, receiver
+from tests.rig.daemon import PATIENCE_S, Daemon, receiver, wait_for
 from tests.rig.delivery import Courier, alarm, before, limit_writes, recording
-from tests.rig.synthetic import NS
+from tests.rig.synthetic import NS, T0
 
 
 def test_health_is_ok_from_start_up_and_the_exit_status_follows_it(tmp_path):
@@ -68,6 +70,37 @@ def test_clipping_and_gaps_raise_alarms_on_their_own_station_and_clear(tmp_path)
         taken_s = (time.time_ns() - sent_ns) / NS
         status = daemon.status(lambda s: s["streams"]["R3"]["end_ns"] == sent_ns - 100 * NS)
         assert 100 - 0.1 <= status["streams"]["R3"]["latency_s"] <= 100 + taken_s + 0.1
+
+
+def test_streams_that_flow_but_cannot_be_stacked_are_not_called_ok(tmp_path):
+    names = "NAMED", "EARLY", "DECLARED", "R1"
+    receivers = [receiver(name) for name in names]
+    receivers[2]["clock"] = {"synced": datetime(2026, 3, 1, tzinfo=UTC), "offset_s": 3600.0}
+
+    def spoil(block):
+        if block.station == "NAMED":
+            return replace(block, channels=("EX",))
+        ahead_ns = 3600 * NS * (block.station in ("EARLY", "DECLARED"))
+        return replace(block, t0_ns=block.t0_ns + ahead_ns)
+
+    blocks = (
+        spoil(block)
+        for block in recording(60, names)
+        if not (block.station == "TX" and 100 < (block.t0_ns - T0) / NS < 110)
+    )
+    with Daemon(tmp_path, "router", receivers=receivers) as daemon:
+        seen = {}
+
+        def all_raised():
+            daemon.send(islice(blocks, 50))
+            seen.update({(a["code"], a["station"]): a["text"] for a in daemon.status()["alarms"]})
+            return {"missing_channel", "out_of_step", "no_current"} <= {code for code, _ in seen}
+
+        wait_for(all_raised, "the alarms")
+    assert seen["missing_channel", "NAMED"] == "NAMED has sent no channel named Ex: it sends EX"
+    assert "s ahead of the current's" in seen["out_of_step", "EARLY"]
+    assert "R1" in seen["no_current", "TX"]
+    assert {code for code, name in seen if name in ("DECLARED", "R1")} <= {"silent"}
 
 
 def test_a_broker_does_not_show_a_dead_daemon_as_well(tmp_path, broker):

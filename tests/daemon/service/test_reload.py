@@ -1,14 +1,17 @@
 """SIGHUP puts a new survey file into force while blocks arrive."""
 
+import os
 import signal
 import socket
+import subprocess
 import tomllib
 
 import msgpack
 import numpy as np
 import zmq
 
-from tests.rig.daemon import PATIENCE_S, Daemon, free_port, receiver, tf_of, toml
+from tests.rig.command import CSEMRT
+from tests.rig.daemon import PATIENCE_S, Daemon, free_port, receiver, tf_of, toml, write_survey
 from tests.rig.delivery import (
     MINUTE,
     alarm,
@@ -56,6 +59,18 @@ def test_new_settings_receivers_and_outputs_take_effect_and_no_block_is_lost(tmp
     assert_same_stacks({key: stored[key] for key in expected}, expected)
     key = "R1", T0 + 2 * MINUTE
     np.testing.assert_allclose(tf_of(stored[key]), 2 * tf_of(old[key]), 1e-6)
+
+
+def test_signals_that_come_while_it_starts_wait_until_it_can_take_them(tmp_path):
+    inputs = [{"transport": "zmq", "socket": "pull", "bind": f"tcp://127.0.0.1:{free_port()}"}]
+    text = write_survey(tmp_path, inputs=inputs).read_text()
+    os.mkfifo(slow := tmp_path / "slow.toml")
+    with subprocess.Popen([*CSEMRT, "run", slow]) as process:
+        with slow.open("w") as survey:  # which opens once the daemon is reading it
+            process.send_signal(signal.SIGHUP)
+            process.send_signal(signal.SIGTERM)
+            survey.write(text)
+        assert process.wait(PATIENCE_S) == 0
 
 
 def test_a_bad_file_leaves_the_old_one_in_force_and_says_so(tmp_path):

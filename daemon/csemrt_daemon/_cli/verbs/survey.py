@@ -1,5 +1,6 @@
 """``csemrt init``, ``check`` and ``run``."""
 
+import signal
 from typing import Annotated
 
 import typer
@@ -56,6 +57,8 @@ def check(survey: SurveyFile) -> None:
 
 def run(survey: SurveyFile) -> None:
     """Run the daemon, until SIGTERM or Ctrl-C."""
+    # Until the service can take them, either would kill it.
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM, signal.SIGHUP})
     import asyncio
 
     from csemrt_daemon._service.logs import configure_logs
