@@ -28,7 +28,7 @@ def source(request, tmp_path):
     return f"git+{ROOT.as_uri()}"
 
 
-def test_demo_and_init_work(tmp_path, source):
+def test_demo_init_and_service_work(tmp_path, source):
     """The dependencies are borrowed from this environment, so that no network is needed."""
     site = tmp_path / "site"
     offline = "--no-deps", "--no-build-isolation", "--no-index"
@@ -41,3 +41,6 @@ def test_demo_and_init_work(tmp_path, source):
     assert " R1 " in run(site / "bin/csemrt", "demo", "--minutes", 1, "--speed", 0, **away)
     run(site / "bin/csemrt", "init", "survey.toml", **away)
     assert "is good" in run(site / "bin/csemrt", "check", "survey.toml", **away)
+    run(site / "bin/csemrt", "service", "survey.toml", **away)
+    assert f"ExecStart={site}/bin/csemrt run " in (tmp_path / "csemrt.service").read_text()
+    assert (tmp_path / "mosquitto.conf").read_text() == (ROOT / "config/mosquitto.conf").read_text()
