@@ -137,7 +137,7 @@ def mt_excursions(stacks):
 
         found = trials(max(stacks // 4, 1), spoil, ("R1", "R2", "R3", "REF1"), deaf=("R3",))
         real = real_noise(shape, number % 4) if os.environ.get("CSEMRT_FIELD_DATA") else ()
-        cells = [f"{each.gain_db.min():.1f}" for each in (*found, *real)]
+        cells = [f"{each.gain_db.min():z.1f}" for each in (*found, *real)]
         yield [shape, *cells, *["not run"] * (4 - len(cells))]
 
 
