@@ -125,7 +125,7 @@ class Subscriber:
                 while (left_s := again - time.monotonic()) > 0:
                     if received := self._link.receive(left_s):
                         if received[0] in asked:
-                            return unpack(received[1])
+                            return dict(unpack(received[1]))
                         self._put_by.append(received)
         finally:
             for topic in asked:

@@ -63,6 +63,12 @@ class Courier:
         wait_for(lambda: not self.collect(), "the acknowledgements")
 
 
+def settle(daemon):
+    """Wait for the revisions, which a stop gives only a few seconds."""
+    daemon.status()
+    daemon.status(lambda status: not status["catching_up"])
+
+
 def stored_stacks(daemon):
     with Store(daemon.data_dir) as store:
         return {(m["station"], m["start_ns"]): m for m in store.stack_messages()}

@@ -119,6 +119,10 @@ class Ledger:
             self._issue([news])
         return True
 
+    @property
+    def revising(self) -> bool:
+        return not self._idle.is_set()
+
     async def idle(self) -> None:
         self._look_again()
         await self._idle.wait()

@@ -71,6 +71,10 @@ class Pipeline:
         self._ready.clear()
         self._stirred.set()
 
+    @property
+    def replaying(self) -> bool:
+        return not self._ready.is_set()
+
     async def ready(self) -> None:
         """Wait until the engine has every block."""
         await self._ready.wait()

@@ -129,6 +129,8 @@ class Service:
         self._pipeline.finish()
         with contextlib.suppress(TimeoutError):  # what is left is done after the next start
             await asyncio.wait_for(self._ledger.idle(), _STOP_S)
+        if self._is_catching_up():
+            log.warning("stacks are owed: the next start, or csemrt process, will make them")
         await self._configuration.close_features()
         self._checkpoint()
         try:
@@ -141,7 +143,7 @@ class Service:
         context, started = self._context, time.monotonic()
         said, dropped = "", 0
         while True:
-            self._status = self._health.status()
+            self._status = self._health.status() | {"catching_up": self._is_catching_up()}
             context.publish("status", [self._status], context.setup.survey.survey.daemon)
             if (line := summary(self._status)) != said:
                 notify(STATUS=(said := line))
@@ -151,6 +153,9 @@ class Service:
                     source.ask_again()
             self._pipeline.when_rested(self._checkpoint)
             await asyncio.sleep(1 - (time.monotonic() - started) % 1)
+
+    def _is_catching_up(self) -> bool:
+        return self._pipeline.replaying or self._ledger.revising
 
     def _checkpoint(self) -> None:
         if position := self._pipeline.checkpoint():

@@ -23,6 +23,7 @@ from tests.rig.delivery import (
     contents,
     limit_writes,
     recording,
+    settle,
     stored_blocks,
     stored_stacks,
 )
@@ -49,6 +50,7 @@ def test_on_a_full_disk_it_stops_acknowledging_keeps_publishing_and_resumes(tmp_
         daemon.status(lambda status: not alarm(status, "disk_full"))
         courier.resend()
         courier.deliver(blocks[second:])
+        settle(daemon)
     assert stored_blocks(daemon, ("TX", "R1", "WIDE")) == contents([*blocks, *bulk])
     assert_same_stacks(stored_stacks(daemon), clean_stacks(daemon, blocks))
     for path in daemon.data_dir.rglob("*.sqlite"):

@@ -19,6 +19,7 @@ from tests.rig.delivery import (
     clean_stacks,
     contents,
     recording,
+    settle,
     stored_blocks,
     stored_stacks,
 )
@@ -101,6 +102,7 @@ def run(tmp_path_factory):
             daemon.stack(T0 + (MINUTES - 1) * MINUTE, name)
         courier.deliver(sent[-1:])
         daemon.stack(T0 + MINUTE, "LATE", revision=1)
+        settle(daemon)
         daemon.last = daemon.status(lambda status: status["counters"]["blocks"] == len(sent))
     daemon.sent, daemon.stored, daemon.clean = sent, stored_stacks(daemon), blocks
     return daemon

@@ -24,6 +24,7 @@ from tests.rig.delivery import (
     contents,
     limit_writes,
     recording,
+    settle,
     stored_blocks,
     stored_stacks,
 )
@@ -63,6 +64,7 @@ def test_what_was_received_but_not_on_disk_comes_again_after_a_kill(tmp_path, br
         daemon.start()
         publisher.flush()
         wait_for(lambda: stored_blocks(daemon) == contents(blocks), "every block")
+        settle(daemon)
     with Store(daemon.data_dir) as store:
         assert list(store.fixes("TX")) == [fix]
     assert_same_stacks(stored_stacks(daemon), clean_stacks(daemon, blocks))
@@ -119,6 +121,7 @@ def test_after_the_broker_restarts_everyone_reconnects_and_nothing_is_lost(tmp_p
         assert any(stack.start_ns >= T0 + 2 * MINUTE for stack in client.stacks(PATIENCE_S))
         daemon.status(lambda status: not alarm(status, "link_down"))
         wait_for(lambda: stored_blocks(daemon) == contents(blocks), "every block")
+        settle(daemon)
     assert_same_stacks(stored_stacks(daemon), clean_stacks(daemon, blocks))
 
 

@@ -19,6 +19,7 @@ from tests.rig.delivery import (
     clean_stacks,
     contents,
     recording,
+    settle,
     stored_blocks,
     stored_stacks,
 )
@@ -48,6 +49,7 @@ def test_random_kills_lose_no_acknowledged_block_and_change_no_stack(tmp_path, d
             daemon.start()
             courier.resend()
         courier.deliver()
+        settle(daemon)
     assert stored_blocks(daemon, ("TX", *stations)) == contents(blocks)
     assert_same_stacks(stored_stacks(daemon), clean_stacks(daemon, blocks))
 
@@ -59,6 +61,7 @@ def test_a_restart_publishes_what_was_owed_with_no_more_data(tmp_path):
         daemon.kill()
         daemon.start()
         daemon.stack(T0 + 5 * MINUTE)
+        settle(daemon)
     assert_same_stacks(stored_stacks(daemon), clean_stacks(daemon, blocks))
 
 
@@ -92,6 +95,7 @@ def test_a_clean_stop_gives_out_the_open_stack_and_the_next_run_completes_it(tmp
         daemon.start()
         courier.deliver(blocks[cut:])
         daemon.stack(T0 + MINUTE, revision=1)
+        settle(daemon)
     assert_same_stacks(stored_stacks(daemon), clean_stacks(daemon, blocks))
 
 
@@ -110,6 +114,7 @@ def test_jittered_times_stay_on_one_grid_across_a_kill(tmp_path):
         daemon.kill()
         daemon.start()
         courier.deliver(sent[124:])
+        settle(daemon)
     assert_same_stacks(stored_stacks(daemon), clean_stacks(daemon, blocks))
 
 

@@ -104,6 +104,8 @@ def _show(message: dict[str, Any]) -> None:
     )
     for alarm in message["alarms"]:
         print(f"{alarm['severity']} since {_second(alarm['since_ns'])}: {alarm['text']}")
+    if message.get("catching_up"):
+        print("Catching up: some stacks are being made again from the store.")
     free, hours = message["store"]["free_bytes"], message["store"]["hours_left"]
     if free is not None:
         print(f"Disk: {free / 1e9:.1f} GB free" + (f", about {hours:,.0f} h." if hours else "."))
