@@ -81,9 +81,13 @@ def test_what_a_full_disk_turned_away_comes_again_by_itself(tmp_path, broker, tr
         subscribe(daemon, publisher, blocks[0])
         limit_writes(daemon, 0)
         daemon.status(lambda status: alarm(status, "disk_full"))
-        for block in blocks:
-            publisher.send(block)
-        daemon.status(lambda status: status["counters"]["not_stored"])
+        # The queue takes the whole of a batch that fills it, so the last ones are sent apart.
+        for some in blocks[:9], blocks[9:]:
+            taken = daemon.status()["counters"]["blocks"]
+            for block in some:
+                publisher.send(block)
+            daemon.status(has_taken(taken + len(some)))
+        assert daemon.status()["counters"]["not_stored"] >= 3
         limit_writes(daemon, resource.RLIM_INFINITY)
         publisher.flush()
         daemon.status(lambda status: not alarm(status, "disk_full"))
