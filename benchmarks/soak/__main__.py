@@ -39,7 +39,7 @@ def soak(options, folder):
         "blocks_lost": lost,
         "stacks": stacks,
         "stacks_missing_or_different": wrong,
-        "tracebacks": voyage.log.read_text().count("Traceback"),
+        "tracebacks": sum("Traceback" in line for line in voyage.log.read_text().splitlines()),
         "memory_after_first_hour_mb": round(voyage.memory_mb(hour), 1),
         "memory_an_hour_after_last_kill_mb": round(
             voyage.memory_mb(voyage.last_kill_minute + hour), 1

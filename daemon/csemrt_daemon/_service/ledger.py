@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import gc
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable, Iterator
@@ -17,6 +16,7 @@ from csemrt_daemon._provenance import Provenance
 from csemrt_daemon._reprocess import current_settings, recompute, shortfall
 from csemrt_daemon._service.feature import Context
 from csemrt_daemon._service.logs import log
+from csemrt_daemon._service.memory import release_memory
 from csemrt_daemon._store.results import StackRow, State
 from csemrt_daemon._store.revisions import is_poorer, revised
 
@@ -169,9 +169,7 @@ class Ledger:
             self._overtaken = set()
             await self._context.recorder.flushed()
             messages = await self._recompute(stations, start_ns, end_ns)
-            # The engine that it used is in reference cycles. The collector counts objects, not
-            # bytes, and would leave the buffers of very many engines lying.
-            gc.collect()
+            release_memory()
             await engine_ready()
             self._overrule(messages)
             done = {s for s in self._in_hand if start_ns <= s.start_ns and s.end_ns <= end_ns}
