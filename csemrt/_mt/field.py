@@ -171,7 +171,7 @@ class Field:
         What was learnt on a calm day predicts a storm less well, in proportion.
         """
         known = self.standardise(values[: self._judged])[:, channels]
-        others = np.vecdot(known, self.precision(channels)[: self._judged] @ known, axis=1).real
+        others = (known.conj() * (self.precision(channels)[: self._judged] @ known)).real.sum(1)
         field = power(self._separator(channels)[: self._judged, :_POLARISATIONS] @ known).sum(
             axis=1
         )

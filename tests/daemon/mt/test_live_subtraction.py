@@ -122,6 +122,23 @@ def test_a_reference_that_is_minutes_late_holds_nothing_up(tmp_path, restart):
         wait_for(lambda: not differing(daemon, expected, 6), "the revisions")
 
 
+def test_a_reference_that_keeps_sending_from_far_behind_raises_an_alarm(tmp_path):
+    scene = Scene(4, stations=("R1", "REF1"))
+    reference = scene.blocks(0.2, ["REF1"])
+    with daemon_for(scene, tmp_path) as daemon:
+        daemon.send([reference.pop(0), *scene.blocks(20, ["TX", "R1"])])
+
+        def alarmed():
+            daemon.send([reference.pop(0)] if reference else [])
+            time.sleep(0.1)
+            statuses = (body for kind, _, body in daemon.listen() if kind == "status")
+            return next((s for s in statuses if ("mt_late", "REF1") in alarms(s)), None)
+
+        state = wait_for(alarmed, "the alarm")["mt"]["references"]["REF1"]
+    assert state["state"] == "late"
+    assert 30 <= state["behind_s"] <= 260
+
+
 def test_training_survives_a_kill_and_a_stop(tmp_path):
     scene = Scene(8)
     blocks = scene.blocks()
