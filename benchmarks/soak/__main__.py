@@ -18,7 +18,7 @@ MOST_GROWTH = 0.10
 def soak(options, folder):
     minutes = round(options.hours * 60)
     fleet = Stream(options.stations, options.rate_hz, minutes, options.mt, block_s=options.block_s)
-    started, hour = time.monotonic(), min(60, max(fleet.minutes // 24, 1))
+    started, hour = time.monotonic(), 60
 
     def on_minute(minute):
         if minute % hour == 0:
@@ -50,7 +50,7 @@ def soak(options, folder):
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.soak", description=__doc__)
-    parser.add_argument("--hours", type=float, default=24, help="of data; at least 0.5")
+    parser.add_argument("--hours", type=float, default=24, help="of data; at least 2")
     parser.add_argument("--stations", type=int, default=2, help="of six channels each")
     parser.add_argument("--rate-hz", type=int, default=25)
     parser.add_argument("--block-s", type=int, default=10, choices=[1, 2, 3, 4, 5, 6, 10])
@@ -60,8 +60,8 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="a new one, for store and log")
     options = parser.parse_args()
-    if options.hours < 0.5:
-        parser.error("--hours must be at least 0.5")
+    if options.hours < 2:
+        parser.error("--hours must be at least 2")
     if options.keep:
         options.keep.mkdir(parents=True)
     with tempfile.TemporaryDirectory() as scratch:

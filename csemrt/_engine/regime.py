@@ -173,8 +173,8 @@ class RegimeEngine:
             lane.forget_before(self.mt.oldest(name) if self.mt else lane.oldest)
             if lane.stale:
                 output.stale += [Span(name, i.start_ns, i.end_ns) for i in lane.take_stale()]
-        settled, steps = self._current.settled, self._current_steps + MEMORY_STEPS
-        self._current.history.keep(settled - steps, settled + steps)
+        settled, reach = self._current.settled, self._current_steps + MEMORY_STEPS
+        self._current.history.keep(settled - reach, settled + reach)
 
     def owed(self) -> list[Span]:
         return [

@@ -11,7 +11,8 @@ from typing import Self, TypeVar
 
 from csemrt._errors import CsemrtError
 
-_Job, _Result = TypeVar("_Job"), TypeVar("_Result")
+_Job = TypeVar("_Job")
+_Result = TypeVar("_Result")
 
 
 class Workers:

@@ -65,7 +65,7 @@ class Unit:
         capability = "CAP_NET_BIND_SERVICE" if self.low_port else ""
         groups = f"\nSupplementaryGroups={_account(self.group)}" if self.group else ""
         values = {
-            "ExecStart": " ".join(map(_word, (*_program(), "run", self.survey))),
+            "ExecStart": " ".join(map(_word, (*_program(), "run", str(self.survey)))),
             "User": _account(self.user) + groups,
             "ReadWritePaths": " ".join(map(_word, self.folders)),
             "CapabilityBoundingSet": capability,
