@@ -14,7 +14,7 @@ from csemrt._signal.kernels import is_whole
 
 BANDS = 2
 SKETCH = 5
-_DRIFT_TERMS = 3  # a cell's mean, slope and curvature are left out: swell and red noise are there
+DRIFT_TERMS = 3  # a cell's mean, slope and curvature are left out: swell and red noise are there
 _HUM_TERMS = 4  # a cubic envelope follows mains that is 0.1 Hz off through a cell of 2 s
 _TAPS = np.arange(-2, 4)
 
@@ -75,9 +75,9 @@ def _shapes(count: int, mains: tuple[float, ...]) -> tuple[Real, tuple[int, int]
     They are orthogonal, and scaled so that a term's square is its mean square. Also returns
     [term, line], which is one where a term of the hum belongs to a line.
     """
-    highest = min(_DRIFT_TERMS + SKETCH, count) - 1
+    highest = min(DRIFT_TERMS + SKETCH, count) - 1
     smooth = np.polynomial.legendre.legvander(np.linspace(-1, 1, count), highest)
-    drift, outline = np.split(smooth, [min(_DRIFT_TERMS, highest)], axis=1)
+    drift, outline = np.split(smooth, [min(DRIFT_TERMS, highest)], axis=1)
     # Hum may take a sixth of the terms at most, and none where it would look like an outline.
     envelopes = smooth[:, : min(_HUM_TERMS, count // 24)]
     lines = [line for line, cycles in enumerate(mains) if cycles * count >= 4]

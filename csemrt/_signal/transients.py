@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from csemrt._arrays import TINY, Mask, Real
+from csemrt._signal.mismatch import DRIFT_TERMS
 from csemrt._signal.order import quantile
 from csemrt._signal.trend import power
 from csemrt._signal.windows import Windows
@@ -50,7 +51,8 @@ def find_transients(windows: Windows, usable: Mask, ripple: Real | None = None) 
     use = judged[:, None, None]
     grain = (quantile(windows.grain, judged) + TINY)[:, None, None]
     mismatch = windows.mismatch
-    usual = _usual(mismatch, use) + _WHITE_GAIN * grain
+    samples = np.maximum(windows.samples_per_period.max(axis=1) / 2, 1)[:, None, None]
+    usual = _usual(mismatch, use, _mostly_hit(samples[..., None])) + _WHITE_GAIN * grain
     growth = _growth(windows.sketch, judged, grain[:, 0, 0])
     gradual = _envelope(np.where(use, np.maximum(mismatch, usual), np.inf)) / _GRADUAL
     level = usual * growth[:, None, None]
@@ -60,7 +62,6 @@ def find_transients(windows: Windows, usable: Mask, ripple: Real | None = None) 
         level, gradual = level + rippling, gradual + rippling
 
     # Red noise has fewer independent samples than it has samples.
-    samples = np.maximum(windows.samples_per_period.max(axis=1) / 2, 1)[:, None, None]
     whiteness = usual / _WHITE_GAIN
     whiteness = np.clip(whiteness[:, :, 1] / whiteness[:, :, 0], 1e-3, 1)
     sharp_limit = _limit(samples)
@@ -89,11 +90,16 @@ def _runs_with(mask: Mask, seeds: Mask) -> Mask:
     return np.asarray(mask & np.isin(run, run[seeds], kind="table"))
 
 
-def _usual(energy: Real, use: Mask) -> Real:
+def _usual(energy: Real, use: Mask, mostly_hit: Real | float = _MOSTLY_HIT) -> Real:
     """Reduce [row, cell, ..., window] to one cell and one window. Sharing it steadies it."""
     usual = quantile(energy, use, _USUAL).mean(axis=1, keepdims=True)
     least = np.where(use, energy, np.inf).min(axis=(1, -1), keepdims=True)
-    return np.asarray(np.minimum(usual, _MOSTLY_HIT * least))
+    return np.asarray(np.minimum(usual, mostly_hit * least))
+
+
+def _mostly_hit(samples: Real) -> Real:
+    """More for very few samples: a mean square of ν terms is under ε with the chance ε^(ν/2)."""
+    return np.maximum(_MOSTLY_HIT, 1e6 ** (2 / np.maximum(samples - DRIFT_TERMS, 1)))
 
 
 def _limit(samples: Real) -> Real:

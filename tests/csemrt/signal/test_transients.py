@@ -23,6 +23,13 @@ def test_transients_in_a_tenth_of_the_periods_cost_little(anywhere):
     assert falsely < 0.01
 
 
+@pytest.mark.parametrize("samples_per_period", [6, 8])
+def test_noise_alone_is_not_named_however_few_samples_a_period_holds(samples_per_period):
+    trial = Trial(stacks=20, rate_hz=samples_per_period / 4, harmonics=(1,))
+    found = cases.noise(trial, np.random.default_rng(4), 30).run()
+    assert sum(len(channel.outliers) for channel in found.channels) == 0
+
+
 ONE = Trial(rate_hz=25.0)
 QUIET = cases.noise(ONE, np.random.default_rng(3), 1).field[0]
 
