@@ -37,7 +37,7 @@ def waves(t_s, amplitudes):
 
 def field(t_s, east_m, north_m, azimuth_deg):
     """In V/m. empymod's x is north and its y is east."""
-    knots_s = np.linspace(-10, SECONDS + 10, 12)
+    knots_s = np.linspace(-10, SECONDS + 10, 32)
     tf = empymod.bipole(
         [*antenna(knots_s)[::-1], 950, COURSE_DEG, 0],
         [north_m, east_m, 999, azimuth_deg, 0],
@@ -84,7 +84,7 @@ def main(folder):
         folder / "navigation.csv",
         "Time,Easting,Northing,Depth,Heading",
         stamps(fix_s),
-        *np.round(antenna(fix_s), 2),
+        *np.round(antenna(fix_s), 3),
         *np.outer([950, COURSE_DEG], np.ones(len(fix_s))),
     )
     first, second = (record(t_s, *node) for node in NODES.values())
