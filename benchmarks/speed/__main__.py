@@ -5,6 +5,7 @@ import statistics
 import tempfile
 from dataclasses import replace
 from pathlib import Path
+from signal import SIGUSR1
 
 import numpy as np
 
@@ -65,8 +66,9 @@ def live(folder, repeats):
 
 
 def stall(folder, repeats):
-    result = throughput.daemon(FLEET, FLEET.messages(), module="benchmarks.speed.stalls")
-    row("Longest stall under a backlog", f"{1000 * float(result.said):.0f} ms")
+    messages, options = FLEET.messages(), {"module": "benchmarks.speed.stalls", "then": SIGUSR1}
+    (stall_s,) = medians(repeats, lambda: float(throughput.daemon(FLEET, messages, **options).said))
+    row("Longest stall under a backlog", f"{1000 * stall_s:.0f} ms")
 
 
 def process(folder, repeats):

@@ -1,7 +1,7 @@
-"""``csemrt run``, timing each turn of its event loop. On leaving, it prints the longest."""
+"""``csemrt run``, timing each turn of its event loop. SIGUSR1 prints the longest so far."""
 
 import asyncio
-import atexit
+import signal
 import time
 
 from csemrt_daemon._cli.main import main
@@ -27,5 +27,5 @@ def run(job, plain_run=asyncio.run):
 
 if __name__ == "__main__":
     asyncio.run = run
-    atexit.register(lambda: print(lags_s[0]))
+    signal.signal(signal.SIGUSR1, lambda *_: print(lags_s[0], flush=True))
     main()

@@ -20,8 +20,11 @@ class Result(NamedTuple):
     said: bytes
 
 
-def daemon(fleet, messages, broker=None, folder=None, **options):
-    """From the first block sent to the last stack heard. A client takes the running stacks too."""
+def daemon(fleet, messages, broker=None, folder=None, then=None, **options):
+    """From the first block sent to the last stack heard. A client takes the running stacks too.
+
+    ``then`` is a signal for the daemon, before it is stopped.
+    """
     with (
         tempfile.TemporaryDirectory() as scratch,
         Running(fleet, folder or Path(scratch), broker, **options) as run,
@@ -38,6 +41,8 @@ def daemon(fleet, messages, broker=None, folder=None, **options):
             if topic.startswith(b"csem/stack/") and fleet.is_last(payload):
                 finished.add(topic)
         figures = fleet.seconds / (time.monotonic() - started), run.cpu_s - cpu_s, run.peak_mb
+        if then:
+            run.process.send_signal(then)
     return Result(*figures, run.said)
 
 

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from csemrt._engine.regime import Output, Span
 from csemrt._engine.settings import Settings
 from csemrt._engine.succession import Succession
@@ -13,6 +15,7 @@ from csemrt._signal.transients import CONTEXT_WINDOWS
 
 _SAMPLES_PER_ADVANCE = 4_000_000
 _PERIODS_PER_ADVANCE = 1000
+_BUFFER_ITEMS = 256  # NumPy copies rows that are shorter than its buffer, at twice the time
 
 
 class Engine:
@@ -52,7 +55,9 @@ class Engine:
 
     def advance(self, most_windows: float = math.inf) -> Output:
         """Do all the work, or stop after the station at which its channels' windows reach a sum."""
-        return self._regimes.advance(most_windows)
+        with np.errstate():  # which restores the buffer's size
+            np.setbufsize(_BUFFER_ITEMS)
+            return self._regimes.advance(most_windows)
 
     @property
     def busy(self) -> bool:

@@ -63,15 +63,14 @@ class Basis:
         return _times(terms, self.values)
 
     def at_centre(self, terms: Complex, derivative: int = 0) -> Complex:
-        value: Complex = np.einsum("rcm,rm->rc", terms, self.centre[derivative])
+        value: Complex = (terms @ self.centre[derivative][..., None])[..., 0]
         return value
 
 
 def _times(a: Complex, b: Real) -> Complex:
     """Multiply stacks of matrices, without first making the real one complex."""
-    columns = a.shape[1]
-    both = np.concatenate([a.real, a.imag], axis=1) @ b
-    return join(both[:, :columns], both[:, columns:])
+    parts = np.ascontiguousarray(a.mT, np.complex128).view(np.float64)
+    return np.ascontiguousarray((b.mT @ parts).view(np.complex128).mT)
 
 
 def join(real: Real, imaginary: Real) -> Complex:

@@ -23,8 +23,9 @@ from csemrt_daemon._store.recorder import BLOCK_BYTES
 BACKLOG_BYTES = 128 * 2**20
 _GATHER_S = 0.04  # stations are stacked far more cheaply together than one by one
 _TICK_S = 0.25
+_TURN_S = 1e-9  # more than zero, so that sockets and timers that are due go first
 _BLOCKS_AT_ONCE = 256
-_WINDOWS_AT_ONCE = 400  # of all channels: some tens of milliseconds, and then the loop has a turn
+_WINDOWS_AT_ONCE = 300  # of all channels: some tens of milliseconds, and then the loop has a turn
 _FAULT_SHOWN_S = 60.0
 
 
@@ -137,7 +138,7 @@ class Pipeline:
         try:
             self.advance(_WINDOWS_AT_ONCE)
             while self.engine.busy:
-                await asyncio.sleep(0)
+                await asyncio.sleep(_TURN_S)
                 self.advance(_WINDOWS_AT_ONCE)
         finally:
             self._rested.set()

@@ -61,6 +61,7 @@ _SEALED = re.compile(r"(\d{8}T\d{6}Z)_(\d{8}T\d{6}Z)_\w+\.sqlite")
 _COLUMNS = "t0_ns, crc, rate_hz, channels, dtype, data"
 _ROWS_AT_ONCE = 512
 _READ_BYTES = 2**20
+_LOCKED_BYTES = 5120  # for more, zlib gives up the interpreter's lock, and then waits for it
 
 
 class Entry(NamedTuple):
@@ -158,7 +159,12 @@ def _row(block: Block, sent: Block) -> tuple[object, ...]:
 
 
 def _crc(rate_hz: float, channels: str, dtype: str, data: bytes) -> int:
-    return zlib.crc32(data, _header_crc(rate_hz, channels, dtype))
+    crc = _header_crc(rate_hz, channels, dtype)
+    if len(data) > 8 * _LOCKED_BYTES:
+        return zlib.crc32(data, crc)
+    for start in range(0, len(data), _LOCKED_BYTES):
+        crc = zlib.crc32(data[start : start + _LOCKED_BYTES], crc)
+    return crc
 
 
 @lru_cache(maxsize=4096)
