@@ -11,7 +11,7 @@ from csemrt._utc import NS
 # Under a shorter period a running stack goes out once a second: each holds hundreds of windows, and
 # no one can use them faster.
 _SHORT_PERIOD_NS = 250_000_000
-_WINDOWS_PER_STACK = 3  # what it costs to finish, store and send one
+_WINDOWS_PER_STACK = 1  # what it costs to finish, store and send one
 
 
 class Lane:

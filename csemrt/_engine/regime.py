@@ -164,8 +164,9 @@ class RegimeEngine:
         running: list[StackJob] = []
         for lane in lanes:
             self._collect(lane, stacks, running)
-        output.stacks += self._stacker.stack(stacks, with_noise=True)
-        output.running += self._stacker.stack(running, with_noise=False)
+        finished = self._stacker.stack(stacks, with_noise=True)
+        output.stacks += finished
+        output.running += self._stacker.running(running, finished)
         if self.mt:
             self.mt.sent(stacks, running)
         for lane in lanes:

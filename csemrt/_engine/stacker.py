@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +61,11 @@ def context(interval: Interval) -> int:
     return max(interval.stop - interval.first + 1, CONTEXT_WINDOWS)
 
 
+def _as_running(stack: Stack) -> Stack:
+    channels = {name: replace(channel, noise=None) for name, channel in stack.channels.items()}
+    return replace(stack, channels=channels, response=None)
+
+
 class Stacker:
     def __init__(
         self, settings: Settings, grid: Grid, layout: Layout, current: History | AssumedCurrent
@@ -78,6 +83,14 @@ class Stacker:
         for batch in self._batches(jobs):
             estimate = self.estimate(batch.windows, batch.current, batch.t)
             stacks += self._records(batch, estimate, with_noise)
+        return sorted(stacks, key=lambda stack: stack.end_ns)
+
+    def running(self, jobs: Sequence[StackJob], finished: Sequence[Stack]) -> list[Stack]:
+        """Running stacks in order of time. One that matches a ``finished`` stack is that again."""
+        known = {(stack.station, stack.start_ns, stack.end_ns): stack for stack in finished}
+        twins = [known.get((j.station.name, j.interval.start_ns, j.interval.end_ns)) for j in jobs]
+        others = [job for job, twin in zip(jobs, twins, strict=True) if twin is None]
+        stacks = [*map(_as_running, filter(None, twins)), *self.stack(others, with_noise=False)]
         return sorted(stacks, key=lambda stack: stack.end_ns)
 
     def estimate(self, windows: Windows, current: Current, t: Real) -> Estimate:

@@ -21,7 +21,7 @@ from csemrt_daemon._service.priming import Position, primed
 from csemrt_daemon._store.recorder import BLOCK_BYTES
 
 BACKLOG_BYTES = 128 * 2**20
-_GATHER_S = 0.04  # stations are stacked far more cheaply together than one by one
+_LULL_S, _GATHER_S = 0.008, 0.04
 _TICK_S = 0.25
 _TURN_S = 1e-9  # more than zero, so that sockets and timers that are due go first
 _BLOCKS_AT_ONCE = 256
@@ -111,11 +111,7 @@ class Pipeline:
                 await self._work()
                 while self._on_rest:
                     self._on_rest.pop()()
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(_TICK_S):
-                        await self._stirred.wait()
-                await asyncio.sleep(_GATHER_S)
-                self._stirred.clear()
+                await self._gather()
         finally:
             self._stopping = True
 
@@ -132,6 +128,17 @@ class Pipeline:
             for station in self.engine.stations:
                 self._silence(station, for_good=True)
             self.advance()
+
+    async def _gather(self) -> None:
+        """Wait for blocks, and then for a lull: stations are stacked far more cheaply together."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_TICK_S):
+                await self._stirred.wait()
+        deadline = time.monotonic() + _GATHER_S
+        while self._stirred.is_set() and time.monotonic() < deadline:
+            self._stirred.clear()
+            await asyncio.sleep(_LULL_S)
+        self._stirred.clear()
 
     async def _work(self) -> None:
         self._rested.clear()
