@@ -11,7 +11,6 @@ from csemrt._utc import NS
 # Under a shorter period a running stack goes out once a second: each holds hundreds of windows, and
 # no one can use them faster.
 _SHORT_PERIOD_NS = 250_000_000
-_WINDOWS_PER_STACK = 1  # what it costs to finish, store and send one
 
 
 class Lane:
@@ -36,9 +35,9 @@ class Lane:
 
     @property
     def pending(self) -> int:
-        """The work that is waiting, counted in windows that have yet to go out."""
+        """How many windows and finished stacks have yet to go out. Each costs about the same."""
         due = sum(self._grid.stack(number).stop <= self.stream.settled for number in self.open)
-        return self.stream.pending + len(self._running) + _WINDOWS_PER_STACK * due
+        return self.stream.pending + len(self._running) + due
 
     def note_windows(self, steps: list[int]) -> None:
         """Take note of the receiver's own new or changed windows."""
