@@ -12,7 +12,7 @@ from csemrt._engine.ring import Ring
 from csemrt._signal.transform import Cut, transform
 from csemrt._signal.windows import Layout
 
-_BATCH_SAMPLES = 200_000  # few enough to stay in the processor's cache
+_BATCH_SAMPLES = 400_000  # enough to spread the cost of each call, yet within the processor's cache
 
 
 class WindowJob(NamedTuple):

@@ -27,6 +27,8 @@ class Grid:
         self.stack_ns = stack_ns
         self.period_ns = round(regime.period_ns)
         self._top, self._bottom = regime.period_ns.as_integer_ratio()
+        # The first time after the centre of step −1, times the bottom of the period's fraction.
+        self._lead = regime.origin_ns * self._bottom + -self._top // 2 + 1
         self.reach_ns = self.period_ns if tapered else self.period_ns // 2
         """From a window's centre to either end."""
         # Every station asks for the same few.
@@ -45,7 +47,7 @@ class Grid:
 
     def step_from(self, t_ns: int) -> int:
         """The first step whose centre is at or after a time."""
-        return -((self._top - 2 * (t_ns - self.regime.origin_ns) * self._bottom) // (2 * self._top))
+        return (t_ns * self._bottom - self._lead) // self._top
 
     def touching(self, start_ns: int, end_ns: int) -> range:
         """The steps whose windows may hold samples from this span."""

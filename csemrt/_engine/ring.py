@@ -120,9 +120,10 @@ class Ring:
         self._skews = [*self._skews[-_MOST_MARKS:], new]
 
     def _slide(self, first: int) -> None:
-        kept = self._samples[:, first - self._first :]
-        self._samples[:, : kept.shape[1]] = kept
-        self._samples[:, kept.shape[1] :] = np.nan
+        shift = min(first - self._first, self._samples.shape[1])
+        flat = self._samples.reshape(-1)  # which NumPy moves in place, and not by way of a copy
+        flat[:-shift] = flat[shift:]
+        self._samples[:, -shift:] = np.nan
         self._first = first
         self._skews = [mark for mark in self._skews if mark.stop > first]
         self._conflicts = [mark for mark in self._conflicts if mark.stop > first]

@@ -33,6 +33,8 @@ class Clock:
         return true_ns + round(self.error_ns(true_ns))
 
     def true_ns(self, instrument_ns: int) -> int:
+        if not (self.offset_s or self.drift_ppm):
+            return instrument_ns
         return instrument_ns - round(self.error_ns(instrument_ns) / (1 + self.drift_ppm * 1e-6))
 
 

@@ -11,7 +11,7 @@ from csemrt._arrays import Complex, Mask, Real
 from csemrt._engine import verdicts
 from csemrt._engine.assumed import AssumedCurrent
 from csemrt._engine.grid import Grid, Interval
-from csemrt._engine.history import History
+from csemrt._engine.history import History, windows_before
 from csemrt._engine.settings import Settings, Station
 from csemrt._records import ChannelStack, Cleaned, Noise, Source, Stack
 from csemrt._signal.current import Current, judge_current
@@ -21,7 +21,7 @@ from csemrt._signal.kernels import resolved
 from csemrt._signal.myer import myer_stack
 from csemrt._signal.noise import noise_density
 from csemrt._signal.robust import robust_stack
-from csemrt._signal.transients import CONTEXT_WINDOWS
+from csemrt._signal.transients import CONTEXT_WINDOWS, Transients
 from csemrt._signal.windows import Layout, State, Windows
 from csemrt._timedomain.responder import with_response
 
@@ -39,9 +39,9 @@ class StackJob(NamedTuple):
 class Batch:
     """Jobs with alike intervals, gathered: each job's channels are consecutive rows.
 
-    ``windows`` and ``current`` have an entry for each row, and begin with the context. ``t`` is
-    the time of each of the stack's own windows. ``response`` [row, column] is the sample that a
-    field of one gives.
+    ``windows`` and ``current`` begin with the context. ``current`` has an entry for each row, or
+    one for all. ``t`` is the time of each of the stack's own windows. ``response`` [row, column] is
+    the sample that a field of one gives.
     """
 
     jobs: Sequence[StackJob]
@@ -75,6 +75,7 @@ class Stacker:
         self._freqs_hz = self._columns_hz[: len(layout.harmonics)]
         self._ids = {r.name: settings.identify(r, grid.regime) for r in settings.receivers}
         self._responses = {r.name: self._response(r) for r in settings.receivers}
+        self._judged: tuple[Real, Current] | None = None
         self.clean: Clean | None = None
 
     def stack(self, jobs: Sequence[StackJob], with_noise: bool) -> list[Stack]:
@@ -93,9 +94,11 @@ class Stacker:
         stacks = [*map(_as_running, filter(None, twins)), *self.stack(others, with_noise=False)]
         return sorted(stacks, key=lambda stack: stack.end_ns)
 
-    def estimate(self, windows: Windows, current: Current, t: Real) -> Estimate:
+    def estimate(
+        self, windows: Windows, current: Current, t: Real, found: Transients | None = None
+    ) -> Estimate:
         if self._settings.method == "robust":
-            return robust_stack(windows, current, t)
+            return robust_stack(windows, current, t, found)
         return myer_stack(windows, current, t, median=self._settings.method == "myer-median")
 
     def _response(self, station: Station) -> Complex:
@@ -123,28 +126,26 @@ class Stacker:
         sizes = [len(job.station.channels) for job in jobs]
         ends = np.cumsum(sizes).tolist()
         rows = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
-        shape = len(self._layout.blank), context(jobs[0].interval)
-        features = np.empty((ends[-1], *shape))
-        for job, place in zip(jobs, rows, strict=True):
-            job.history.read(job.interval.stop - shape[1], features[place])
+        count = context(jobs[0].interval)
+        windows = windows_before([(job.history, job.interval.stop) for job in jobs], count)
         stops, which = np.unique([job.interval.stop for job in jobs], return_inverse=True)
-        current = self.judge_current(stops.tolist(), shape).take(np.repeat(which, sizes))
+        current = self.judge_current(stops.tolist(), count)
+        if len(stops) > 1:
+            current = current.take(np.repeat(which, sizes))
         response = np.concatenate([self._responses[job.station.name] for job in jobs])
-        return Batch(jobs, rows, Windows(self._layout, features), current, t, response)
+        return Batch(jobs, rows, windows, current, t, response)
 
-    def judge_current(self, stops: list[int], shape: tuple[int, int]) -> Current:
-        """The current in the windows [feature, window] that lead up to each of these steps."""
+    def judge_current(self, stops: list[int], count: int) -> Current:
+        """The current in so many windows before each of these steps."""
         if isinstance(self._current, AssumedCurrent):
-            return self._current.judge(stops, shape[1])
-        features = np.empty((len(stops), *shape))
-        for row, stop in enumerate(stops):
-            self._current.read(stop - shape[1], features[row : row + 1])
-        transmitter = self._settings.transmitter
-        return judge_current(
-            Windows(self._layout, features),
-            transmitter.stream.channels[0].gain,
-            transmitter.least_current_a,
-        )
+            return self._current.judge(stops, count)
+        windows = windows_before([(self._current, stop) for stop in stops], count)
+        # One batch of stations after another asks about the same windows.
+        if self._judged is None or not np.array_equal(windows.features, self._judged[0]):
+            transmitter = self._settings.transmitter
+            gain, least_a = transmitter.stream.channels[0].gain, transmitter.least_current_a
+            self._judged = windows.features, judge_current(windows, gain, least_a)
+        return self._judged[1]
 
     def _records(self, batch: Batch, estimate: Estimate, with_noise: bool) -> Iterator[Stack]:
         count = len(batch.t)
@@ -161,12 +162,12 @@ class Stacker:
         tf, var, dof = estimate.tf * scale, estimate.var * np.abs(scale) ** 2, estimate.dof * known
         cleaned = self.clean(batch, estimate, scale) if self.clean else [None] * len(tf)
         astride = self._astride(batch)
-        amperes, counts = current.mean(), used.tolist()
+        amperes, counts = np.broadcast_to(current.mean(), tf.shape), used.tolist()
         hum = spoilt_by_hum(windows, estimate.weights > 0, tf, var, dof, amperes)
         flags = verdicts.flags(windows, current, estimate, beyond[:, :wanted], astride, hum)
         rejected = verdicts.rejections(windows, current, estimate, astride)
         outliers = verdicts.indices(estimate.outliers)
-        asd = self._noise(batch, windows, estimate, beyond) if with_noise else None
+        noises = self._noises(batch, windows, estimate, beyond) if with_noise else [None] * len(tf)
         # A fragment at the edge of a recording is no stack; a minute of spoilt samples is one.
         worth = np.count_nonzero(windows.state < State.EDGE, axis=1).tolist()
         touched = np.count_nonzero(windows.samples_per_period, axis=1).tolist()
@@ -184,7 +185,7 @@ class Stacker:
                     outliers=outliers[row],
                     flags=flags[row],
                     rejected=rejected[row],
-                    noise=None if asd is None else self._spectrum(asd[row], channel.noise_units),
+                    noise=noises[row],
                     cleaned=cleaned[row],
                 )
                 for row, channel in enumerate(job.station.channels, rows.start)
@@ -197,13 +198,11 @@ class Stacker:
     def _with_response(self, stack: Stack, job: StackJob, features: Real) -> Stack:
         if not isinstance(self._current, History):
             return stack  # there is no measured current to deconvolve
-        current = np.empty((1, *features.shape[1:]))
-        self._current.read(job.interval.first, current)
         return with_response(
             stack,
             job.station.channels,
             Windows(self._layout, features),
-            Windows(self._layout, current),
+            windows_before([(self._current, job.interval.stop)], features.shape[-1]),
             self._settings.transmitter.stream.channels[0].gain,
             self._settings.bandwidth_hz or 0.0,
         )
@@ -242,18 +241,20 @@ class Stacker:
         beyond: Mask = ~np.array([resolved(self._layout.columns, n) for n in lowest.tolist()])
         return beyond[which]
 
-    def _noise(self, batch: Batch, windows: Windows, estimate: Estimate, beyond: Mask) -> Real:
-        """[row, column]. With the transmitter off there is no TF, but there is noise."""
+    def _noises(
+        self, batch: Batch, windows: Windows, estimate: Estimate, beyond: Mask
+    ) -> list[Noise | None]:
+        """For each row. With the transmitter off there is no TF, but there is noise."""
         used = estimate.weights > 0
         quiet = (windows.state == State.GOOD) & ~batch.current.usable[:, -len(batch.t) :]
         used = np.where(used.sum(axis=1, keepdims=True) >= _FEWEST_WINDOWS, used, quiet)
         period_s, tapered = self._grid.regime.period_s, self._settings.tapered
         asd = noise_density(windows, used, batch.t, period_s, tapered) / np.abs(batch.response)
-        return np.where(beyond, np.nan, asd)
-
-    def _spectrum(self, asd: Real, units: str) -> Noise | None:
-        order = np.argsort(self._columns_hz)
-        order = order[np.isfinite(asd[order])]
-        if not len(order):
-            return None
-        return Noise(freqs_hz=self._columns_hz[order], asd=asd[order], units=units)
+        rising = np.argsort(self._columns_hz)
+        freqs_hz, known = self._columns_hz[rising], (np.isfinite(asd) & ~beyond)[:, rising]
+        units = (channel.noise_units for job in batch.jobs for channel in job.station.channels)
+        rows = zip(asd[:, rising], known, np.asarray(known.any(axis=1)), units, strict=True)
+        return [
+            Noise(freqs_hz=freqs_hz[where], asd=values[where], units=unit) if any_known else None
+            for values, where, any_known, unit in rows
+        ]

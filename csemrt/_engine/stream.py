@@ -72,12 +72,14 @@ class Stream:
             self._full_scale[rows] = np.minimum(self._full_scale[rows], np.iinfo(data.dtype).max)
         ring = self._ring(block)
         piece = max(int(self.horizon_ns / 2 * block.rate_hz / NS), 1)
-        for first in range(0, len(data), piece):
-            lead_ns = round(first * NS / block.rate_hz)
-            until_ns = start_ns + round((first + piece) * NS / block.rate_hz)
-            span = start_ns + lead_ns, end_ns if first + piece >= len(data) else until_ns
-            self._write_piece(ring, rows, block.t0_ns + lead_ns, data[first : first + piece], span)
-            self._reach(listed, start_ns, span[1])
+        t0_ns, from_ns = block.t0_ns, start_ns
+        for stop in range(piece, len(data), piece):  # all but the last piece of a long block
+            lead_ns = round(stop * NS / block.rate_hz)
+            self._write_piece(ring, rows, t0_ns, data[:piece], (from_ns, start_ns + lead_ns))
+            data, t0_ns, from_ns = data[piece:], block.t0_ns + lead_ns, start_ns + lead_ns
+            self._reach(listed, start_ns, from_ns)
+        self._write_piece(ring, rows, t0_ns, data, (from_ns, end_ns))
+        self._reach(listed, start_ns, end_ns)
 
     def restart(self) -> None:
         """Finish with the samples at hand, and be ready for any time at all."""

@@ -45,7 +45,7 @@ def flags(
         "few_windows": (used.sum(axis=1) < count / 2) | (used.sum(axis=1) < 2),
     }
     names = tuple(raised)
-    codes = np.stack(list(raised.values()), axis=1) @ (1 << np.arange(len(names)))
+    codes = (1 << np.arange(len(names))) @ np.broadcast_arrays(*raised.values())
     return [_words(names, code) for code in codes.tolist()]
 
 
@@ -84,7 +84,8 @@ def rejections(
     }
     names = list(reasons)
     rows, places = np.nonzero(estimate.weights == 0)
-    first = np.stack([mask[rows, places] for mask in reasons.values()]).argmax(axis=0)
+    masks = np.broadcast_arrays(*reasons.values())
+    first = np.stack([mask[rows, places] for mask in masks]).argmax(axis=0)
     groups = rows * len(names) + first
     order = np.argsort(groups, kind="stable")
     found, starts = np.unique(groups[order], return_index=True)

@@ -11,9 +11,8 @@ import numpy as np
 
 from csemrt._arrays import Complex, Index, Mask, Real
 from csemrt._signal.current import Current
-from csemrt._signal.robust import Fit
 from csemrt._signal.transients import CONTEXT_WINDOWS, find_transients
-from csemrt._signal.trend import Basis, up_to
+from csemrt._signal.trend import Basis, Fit, up_to
 from csemrt._signal.windows import Layout, State, Windows
 
 LESSON_STEPS = 15
@@ -100,6 +99,8 @@ class Lesson:
         """From the lesson's own windows, after some of context."""
         usable = _calm(windows, drive)[:, -LESSON_STEPS:]
         values = spectra(windows.last(LESSON_STEPS)) / drive.shape[:, -LESSON_STEPS:]
+        if not usable.any():  # as in all the lessons before a recording
+            return cls(np.zeros_like(values), usable, np.full(len(usable), LEAST_ORDER))
         fit = Fit.through(LESSON_T, values[:, : len(drive.sent)], usable.astype(float))
         order = np.maximum(fit.order.max(axis=1), LEAST_ORDER)
         trend = fit.basis.evaluate(fit.basis.project(values) * up_to(order)[:, None])
@@ -140,5 +141,5 @@ class Recording:
 
 def _calm(windows: Windows, drive: Drive) -> Mask:
     usable = (windows.state == State.GOOD) & drive.alike
-    calm: Mask = usable & ~find_transients(windows, usable).windows
+    calm: Mask = usable & ~find_transients(windows, usable).windows if usable.any() else usable
     return calm

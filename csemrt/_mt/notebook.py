@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from csemrt._engine.history import windows_before
 from csemrt._engine.stacker import Stacker
 from csemrt._engine.stream import Stream
 from csemrt._mt.lessons import (
@@ -58,15 +59,10 @@ class Notebook:
 
     def windows(self, stations: Sequence[str], stop: int, count: int) -> Windows:
         """These stations' last windows before a step."""
-        places = self._rows(stations)
-        features = np.empty((places[-1].stop, len(self._layout.blank), count))
-        for name, rows in zip(stations, places, strict=True):
-            self._streams[name].history.read(stop - count, features[rows])
-        return Windows(self._layout, features)
+        return windows_before([(self._streams[name].history, stop) for name in stations], count)
 
     def drive(self, stop: int, count: int) -> Drive:
-        current = self._stacker.judge_current([stop], (len(self._layout.blank), count))
-        return Drive.of(current, self._layout)
+        return Drive.of(self._stacker.judge_current([stop], count), self._layout)
 
     def panel(self, up_to: int) -> Panel:
         if up_to not in self._panels:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from csemrt._mt.notebook import Notebook
 from csemrt._mt.panel import FEWEST_DOF, Fault, Verdict
 from csemrt._records import Cleaned
 from csemrt._signal.estimate import Estimate
+from csemrt._signal.rows import arranged
+from csemrt._signal.transients import find_transients
 from csemrt._signal.windows import Layout, State, Windows
 
 _MOST_VERDICTS = 64
@@ -97,7 +100,12 @@ class Subtractor:
             note(job.station.name)
         if not plan.references:
             return cleaned
-        estimate = self._stacker.estimate(plan.windows, batch.current, batch.t)
+        # Transients show in the samples, which stay as they were, unless whole windows are lost.
+        found, state = raw.found, plan.windows.state
+        if found and not np.array_equal(state, batch.windows.state):
+            usable = (state == State.GOOD) & batch.current.usable
+            found = find_transients(batch.windows, usable, batch.current.ripple)
+        estimate = self._stacker.estimate(plan.windows, batch.current, batch.t, found)
         var = estimate.var * plan.doubt
         better = _gains(raw, estimate, plan.coherence) & (var < raw.var)
         var = np.where(better, var, raw.var)
@@ -122,7 +130,7 @@ class Subtractor:
     def _subtract(self, batch: Batch) -> _Plan:
         shape = len(batch.response), len(self._layout.harmonics)
         plan = _Plan(
-            Windows(self._layout, batch.windows.features.copy()),
+            Windows(self._layout, batch.windows.features.copy("K")),
             coherence=np.zeros(shape),
             doubt=np.ones(shape),
             rank=np.zeros(shape, np.int64),
@@ -140,7 +148,7 @@ class Subtractor:
             stations = [batch.jobs[number].station.name for number in numbers]
             up_to = case.interval.stop // LESSON_STEPS
             transfer = self.notebook.transfer(stations, up_to, verdict.channels)
-            rows = np.r_[tuple(batch.rows[number] for number in numbers)]
+            rows = _joined([batch.rows[number] for number in numbers])
             _take_out(plan.windows, rows, transfer.tensor.swapaxes(0, 1) @ verdict.sources, verdict)
             plan.coherence[rows] = transfer.coherence[:, : shape[1]]
             plan.doubt[rows] = transfer.doubt[:, : shape[1]]
@@ -183,18 +191,25 @@ class Subtractor:
         return verdict
 
 
-def _take_out(windows: Windows, rows: Index, predicted: Complex, verdict: Verdict) -> None:
+def _joined(parts: list[slice]) -> slice | Index:
+    """A slice if it can be, which is far quicker to index by."""
+    if all(before.stop == after.start for before, after in pairwise(parts)):
+        return slice(parts[0].start, parts[-1].stop)
+    return np.asarray(np.r_[tuple(parts)])
+
+
+def _take_out(windows: Windows, rows: slice | Index, predicted: Complex, verdict: Verdict) -> None:
     """Subtract ``predicted`` [column, row, window], whose columns are those of `spectra`."""
     features, at, fitted = windows.features, windows.layout.at, len(windows.layout.fitted)
-    predicted = predicted.swapaxes(0, 1)
+    predicted = arranged(predicted.swapaxes(0, 1))
     for re, im, part in (
         ("re", "im", predicted[:, :fitted]),
         ("ramp_re", "ramp_im", predicted[:, fitted:]),
     ):
         features[rows, at[re].start : at[re].start + part.shape[1]] -= part.real
         features[rows, at[im].start : at[im].start + part.shape[1]] -= part.imag
-    if not verdict.sound.all():
-        features[rows[:, None], at["state"].start, np.flatnonzero(~verdict.sound)] = State.GAP
+    state = rows, at["state"].start
+    features[state] = np.where(verdict.sound, features[state], State.GAP)
 
 
 def _gains(raw: Estimate, cleaned: Estimate, coherence: Real) -> Mask:

@@ -4,8 +4,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from csemrt._arrays import TINY, Complex, Mask, Real
+from csemrt._arrays import TINY, Complex, Index, Mask, Real
 from csemrt._signal.order import in_a_row, quantile
+from csemrt._signal.rows import arranged
 from csemrt._signal.trend import power
 from csemrt._signal.windows import State, Windows
 
@@ -40,8 +41,8 @@ class Current:
     def usable(self) -> Mask:
         return ~(self.missing | self.off | self.unsteady)
 
-    def take(self, stacks: slice | list[int] | np.ndarray) -> "Current":
-        return Current(*(getattr(self, part.name)[stacks] for part in fields(self)))
+    def take(self, stacks: slice | Index) -> "Current":
+        return Current(*(arranged(getattr(self, part.name)[stacks]) for part in fields(self)))
 
     def last(self, count: int) -> "Current":
         """Keep the last ``count`` windows."""

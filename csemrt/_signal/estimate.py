@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from csemrt._arrays import Complex, Mask, Real
+from csemrt._signal.transients import Transients
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -12,7 +13,8 @@ class Estimate:
     ``tf``, ``var`` and ``dof`` are [row, harmonic]. The rest are [row, window], but ``poor_fit``
     and ``level_shift``, which are [row]. ``weights`` is zero for a window left out. ``transient``
     marks the windows left out for touching a transient, ``erratic`` those for lying far off the
-    trend, and ``outliers`` the periods to blame for either.
+    trend, and ``outliers`` the periods to blame for either. ``found`` is there if transients were
+    looked for.
     """
 
     tf: Complex
@@ -24,3 +26,4 @@ class Estimate:
     outliers: Mask
     poor_fit: Mask
     level_shift: Mask
+    found: Transients | None = None

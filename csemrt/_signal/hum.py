@@ -52,6 +52,7 @@ def spoilt_by_hum(
     return np.asarray(odd.any(axis=1) | leaking.any(axis=1))
 
 
+@lru_cache(maxsize=64)
 def mains(samples_per_period: float, period_s: float) -> tuple[float, ...]:
     """Where 50 and 60 Hz fall, in cycles per sample."""
     return tuple(_alias(_MAINS_HZ * period_s / samples_per_period).tolist())

@@ -3,6 +3,7 @@
 import numpy as np
 
 from csemrt._arrays import Mask, Real
+from csemrt._signal.rows import arranged
 
 
 def quantile(values: Real, usable: Mask, q: float = 0.5) -> Real:
@@ -10,16 +11,16 @@ def quantile(values: Real, usable: Mask, q: float = 0.5) -> Real:
 
     Many times faster than `numpy.nanquantile` on many short rows.
     """
-    count = np.count_nonzero(usable, axis=-1, keepdims=True)
     if values.shape[-1] == 0:
         return np.zeros((*values.shape[:-1], 1))
+    count = usable.sum(axis=-1, keepdims=True)
     ranked = np.ascontiguousarray(np.where(usable, values, np.inf))
     ranked.sort(axis=-1)
     place = q * np.maximum(count - 1, 0)
     starts = np.arange(0, ranked.size, ranked.shape[-1]).reshape(*ranked.shape[:-1], 1)
-    below = ranked.take(starts + np.floor(place).astype(int))
+    below = ranked.take(starts + place.astype(int))
     above = ranked.take(starts + np.ceil(place).astype(int))
-    return np.where(count > 0, (below + above) / 2, 0.0)
+    return np.where(count > 0, arranged(below + above) / 2, 0.0)
 
 
 def in_a_row(usable: Mask) -> Mask:

@@ -5,13 +5,13 @@ import numpy as np
 from csemrt._arrays import TINY, Complex, Mask, Real
 from csemrt._signal.current import Current
 from csemrt._signal.estimate import Estimate
-from csemrt._signal.transients import find_transients
-from csemrt._signal.trend import HIGHEST_ORDER, Basis, Fit, power, up_to
+from csemrt._signal.rows import arranged, dot
+from csemrt._signal.transients import Transients, find_transients
+from csemrt._signal.trend import ORDERS, Basis, Fit, power, up_to
 from csemrt._signal.variance import noise_variance, shift_variance
 from csemrt._signal.weights import weighted_fit
 from csemrt._signal.windows import State, Windows
 
-_ORDERS = np.arange(HIGHEST_ORDER + 1)
 _TAPER_SPREAD = 1 / 3 - 2 / np.pi**2  # the second moment of the taper, in periods²
 # Of the TF: single-precision samples allow no better. Ten times this leaks between harmonics when a
 # period holds no whole number of samples.
@@ -22,16 +22,17 @@ _DOUBTFUL_SLOPE = 4.0  # times a term's variance
 _POOR_FIT = 0.005  # of the TF: more than this in the highest terms, and more may lie beyond them
 _BEYOND_NOISE = 500.0  # times a term's variance, which few windows tell poorly
 
-__all__ = ["Fit", "robust_stack"]
 
-
-def robust_stack(windows: Windows, current: Current, t: Real) -> Estimate:
+def robust_stack(
+    windows: Windows, current: Current, t: Real, found: Transients | None = None
+) -> Estimate:
     """Stack the last ``len(t)`` windows, whose centres lie ``t`` periods from the stack's.
 
-    Earlier windows only help to tell transients. ``current`` has one entry for each row.
+    Earlier windows only help to tell transients, unless those have been ``found`` already.
+    ``current`` has one entry for each row, or one for all.
     """
     usable = (windows.state == State.GOOD) & current.usable
-    found = find_transients(windows, usable, current.ripple)
+    found = found or find_transients(windows, usable, current.ripple)
     count = len(t)
     windows, current = windows.last(count), current.last(count)
     transient, outliers = found.windows[:, -count:], found.periods[:, -count:]
@@ -60,6 +61,7 @@ def robust_stack(windows: Windows, current: Current, t: Real) -> Estimate:
         outliers=outliers | erratic,
         poor_fit=poor_fit,
         level_shift=np.asarray(shift.any(axis=1)),
+        found=found,
     )
 
 
@@ -74,13 +76,14 @@ def _normalise(windows: Windows, current: Current) -> tuple[Complex, Real, Real]
     sent = power(current.amperes)
     strength = (sent * ~current.weak[..., None]).sum(axis=1)
     strength = np.where(current.usable & (strength > 0), strength, 1)
-    data[:, :wanted] /= current.amperes
-    data[:, wanted:] /= np.sqrt(strength)[:, None]
+    data[:, :wanted] *= 1 / current.amperes
+    data[:, wanted:] *= strength[:, None] ** -0.5
     trust = strength * current.usable
     rows, best = np.arange(len(trust)), trust.argmax(axis=1)
     divisor = np.repeat(strength[rows, best, None], data.shape[1], axis=1)
     divisor[:, :wanted] = sent[rows, :, best]
-    return data, trust / strength[rows, best, None], divisor
+    trust /= strength[rows, best, None]
+    return data, trust, np.broadcast_to(arranged(divisor), data.shape[:2])
 
 
 def _precision(windows: Windows) -> Real:
@@ -95,24 +98,21 @@ def _read_centre(
     """[row, harmonic]: the TF, and what doubt about its curvature adds to its variance."""
     wanted = unit_var.shape[1]
     basis, order = fit.basis, fit.order[:, :wanted]
-    kept = up_to(order)
-    terms = fit.terms[:, :wanted] * kept
+    terms = fit.terms[:, :wanted] * up_to(order)
     terms[..., 2] += (order == 1) * _expected_curvature(basis, fit.terms[:, :wanted], unit_var)
     # When the weight lies to one side, a slope that is only noise would be carried to the centre.
     doubt = (order == 1) * _DOUBTFUL_SLOPE * unit_var / (power(terms[..., 1]) + TINY)
     terms[..., 1] *= np.maximum(1 - doubt, 0)
     still = power(terms[..., 1:]).sum(axis=-1) < _STILL**2 * power(terms[..., 0])
-    wander = terms * (still[..., None] & (_ORDERS > 1))
+    wander = terms * (still[..., None] & (ORDERS > 1))
     terms -= wander
 
     # Undo what changing amplitudes leak (see `kernels.tapered`). What the current's own changes
     # leak into both it and the field has cancelled already.
-    ramps = windows.ramps / current.amperes - basis.evaluate(terms) * current.ramps
-    tf = basis.at_centre(terms - basis.project(ramps * current.rate) * kept)
-    tf -= basis.at_centre(basis.project(ramps) * kept, derivative=1)
-    tf -= basis.at_centre(terms, derivative=1) * basis.at_centre(
-        basis.project(current.ramps) * kept
-    )
+    ramps = windows.ramps * (1 / current.amperes) - basis.evaluate(terms) * current.ramps
+    to_value, to_slope = basis.filter(order), basis.filter(order, derivative=1)
+    tf = basis.at_centre(terms) - dot(ramps, current.rate * to_value + to_slope)
+    tf -= basis.at_centre(terms, derivative=1) * dot(current.ramps, to_value)
     # That overshoots in the second order, for both the taper and the post-darkening.
     omega = 2 * np.pi * np.array(windows.layout.harmonics)
     curvature = basis.at_centre(terms, derivative=2)
@@ -141,11 +141,11 @@ def _expected_curvature(basis: Basis, terms: Complex, unit_var: Real) -> Complex
     Fields fall off about exponentially, and an exponential's curvature is slope² ÷ value. That
     costs almost no noise. It is used as far as the measured term favours it over none at all.
     """
-    line = terms * (_ORDERS < 2)
+    line = terms * (ORDERS < 2)
     value, slope = basis.at_centre(line), basis.at_centre(line, derivative=1)
     noise = 2 * unit_var + TINY
     doubt = 25 * noise * basis.centre[0, :, :1] ** 2 + TINY
-    parabola = np.vecdot(basis.values[:, 2] * basis.weights, basis.t**2 / 2)[:, None]
+    parabola = dot(basis.values[:, 2] * basis.weights, basis.t**2 / 2)[:, None]
     expected = parabola * slope * (slope * value.conj() / (power(value) + doubt))
     against = (power(terms[..., 2] - expected) - power(terms[..., 2])) / noise - 1
     likely: Complex = expected / (1 + np.exp(np.clip(against, -50, 50)))

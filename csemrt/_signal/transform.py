@@ -1,7 +1,7 @@
 """Samples to window features: the only step that touches every sample."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,7 @@ from csemrt._timedomain.spectra import window_spectrum
 _DELAY_STEPS = 8  # a taper is placed to an eighth of a sample; the phase is exact regardless
 
 
-@dataclass(frozen=True, slots=True)
-class Cut:
+class Cut(NamedTuple):
     """How a window lies on a stream's samples. Windows cut alike share a kernel."""
 
     tapered: bool
@@ -128,7 +127,8 @@ def _piled_up(samples: Real, cut: Cut, low: Real, high: Real, noisy: Mask) -> Ma
     count or two; neither is clipped.
     """
     period = samples[:, : math.ceil(cut.samples_per_period)]
-    on_rail = np.count_nonzero((period == high[:, None]) | (period == low[:, None]), axis=1)
+    extreme = np.flatnonzero((period == high[:, None]) | (period == low[:, None]))
+    on_rail = np.bincount(extreme // period.shape[1], minlength=len(period))
     piled: Mask = noisy & (on_rail >= max(3, period.shape[1] // 200))
     for row in np.flatnonzero(piled):
         levels, counts = np.unique(samples[row], return_counts=True)

@@ -11,7 +11,7 @@ import numpy as np
 from csemrt._arrays import TINY, Mask, Real
 from csemrt._signal.mismatch import DRIFT_TERMS
 from csemrt._signal.order import quantile
-from csemrt._signal.trend import power
+from csemrt._signal.rows import new, running_least
 from csemrt._signal.windows import Windows
 
 CONTEXT_WINDOWS = 16  # a stack with fewer borrows earlier windows to learn what is usual
@@ -57,7 +57,7 @@ def find_transients(windows: Windows, usable: Mask, ripple: Real | None = None) 
     gradual = _envelope(np.where(use, np.maximum(mismatch, usual), np.inf)) / _GRADUAL
     level = usual * growth[:, None, None]
     if ripple is not None:
-        signal = power(windows.coefficients(len(windows.layout.fitted))).sum(axis=1)
+        signal = windows.power
         rippling = (ripple * quantile(signal, judged))[:, None, None]
         level, gradual = level + rippling, gradual + rippling
 
@@ -131,7 +131,7 @@ def _power(sketch: Real) -> Real:
 
 def _padded(values: Real, fill: float) -> Real:
     """Add a window at either end."""
-    padded = np.full((*values.shape[:-1], values.shape[-1] + 2), fill, values.dtype)
+    padded = new((*values.shape[:-1], values.shape[-1] + 2), fill)
     padded[..., 1:-1] = values
     return padded
 
@@ -139,8 +139,8 @@ def _padded(values: Real, fill: float) -> Real:
 def _envelope(energy: Real) -> Real:
     """The highest curve under ``energy`` that is nowhere steeper than is gradual."""
     height, rise = np.log(energy), np.log(_GRADUAL) * np.arange(energy.shape[-1])
-    onward = np.minimum.accumulate(height - rise, axis=-1) + rise
-    back = np.minimum.accumulate((height + rise)[..., ::-1], axis=-1)[..., ::-1] - rise
+    onward = running_least(height - rise) + rise
+    back = running_least((height + rise)[..., ::-1])[..., ::-1] - rise
     # The cap keeps the far end of a long gap finite.
     envelope: Real = np.exp(np.minimum(np.minimum(onward, back), _LOG_HUGE))
     return envelope

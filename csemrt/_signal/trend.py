@@ -5,13 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from csemrt._arrays import TINY, Complex, Index, Real
+from csemrt._signal.rows import arranged, dot, new, product, running_sum
 
 HIGHEST_ORDER = 6
+ORDERS = np.arange(HIGHEST_ORDER + 1)
 # The chance that noise alone earns a term, by order. Each term costs precision at long range, and
 # only curvature is common.
 _FALSE_ALARM = np.array([1, 1, 2e-3, 1e-4, 1e-4, 1e-4, 1e-4])
 _USUAL_COST = 5.0  # the highest order's variance at the centre of a whole stack, over a line's
 _SCATTER_SHARE = 0.8  # the variance of one window, over that which it adds to a long mean
+_PRODUCT_RULE = np.array([1.0, 2.0])  # at t = 0, (t p)′ = p and (t p)″ = 2 p′
 _ARITHMETIC = 1e-13  # of a column's power: what rounding leaves
 
 
@@ -31,24 +34,23 @@ class Basis:
     @classmethod
     def on(cls, t: Real, weights: Real) -> "Basis":
         """Build by the three-term recurrence, from times [window] and weights [row, window]."""
+        rows, windows = weights.shape
         count = np.count_nonzero(weights, axis=1)
-        orders = HIGHEST_ORDER + 1
-        values = np.zeros((len(weights), orders, len(t)))
-        centre = np.zeros((3, len(weights), orders))
-        now, at_centre = np.ones_like(weights), np.zeros((3, len(weights)))
-        at_centre[0] = 1
-        for m in range(orders):
-            norm = np.sqrt(np.vecdot(weights * now, now))
-            scale = (count > m) / np.where(norm > 0, norm, 1)
-            now, at_centre = now * scale[:, None], at_centre * scale
-            values[:, m], centre[..., m] = now, at_centre
-            middle = np.vecdot(weights * now, now * t)
-            now = (t - middle[:, None]) * now - norm[:, None] * values[:, m - 1] * (m > 0)
-            at_centre = (
-                np.array([[0], [1], [2]]) * np.roll(at_centre, 1, axis=0)
-                - middle * at_centre
-                - norm * centre[..., m - 1] * (m > 0)
-            )
+        # After the windows come the value, slope and curvature at the centre, with no weight.
+        times, weighing = np.append(t, np.zeros(3)), new((rows, windows + 3), 0)
+        weighing[:, :windows] = weights
+        polynomials = new((rows, windows + 3, HIGHEST_ORDER + 1))
+        now, before = new(weighing.shape, 1), new(weighing.shape, 0)
+        now[:, -2:] = 0
+        for m in range(HIGHEST_ORDER + 1):
+            norm = np.sqrt(dot(weighing * now, now))
+            now *= ((count > m) / np.where(norm > 0, norm, 1))[:, None]
+            polynomials[..., m] = now
+            raised = times * now
+            raised[:, -2:] = _PRODUCT_RULE * now[:, -3:-1]
+            middle = dot(weighing * now, raised)
+            now, before = raised - middle[:, None] * now - norm[:, None] * before, now
+        values, centre = polynomials[:, :windows].mT, polynomials[:, windows:].swapaxes(0, 1)
         return cls(t, weights, values, centre)
 
     @property
@@ -57,25 +59,23 @@ class Basis:
 
     def project(self, data: Complex) -> Complex:
         """Terms [row, column, order] of data [row, column, window]."""
-        return _times(data, (self.values * self.weights[:, None]).transpose(0, 2, 1))
+        return product(data, (self.values * self.weights[:, None]).mT)
 
     def evaluate(self, terms: Complex) -> Complex:
-        return _times(terms, self.values)
+        return product(terms, self.values)
 
     def at_centre(self, terms: Complex, derivative: int = 0) -> Complex:
-        value: Complex = (terms @ self.centre[derivative][..., None])[..., 0]
-        return value
+        return np.asarray((terms * self.centre[derivative][:, None]).sum(axis=-1))
 
-
-def _times(a: Complex, b: Real) -> Complex:
-    """Multiply stacks of matrices, without first making the real one complex."""
-    parts = np.ascontiguousarray(a.mT, np.complex128).view(np.float64)
-    return np.ascontiguousarray((b.mT @ parts).view(np.complex128).mT)
+    def filter(self, order: Index, derivative: int = 0) -> Real:
+        """[row, column, window]: each window's share in the centre of a fit of this order."""
+        centre = self.centre[derivative][:, None] * up_to(order)
+        return np.asarray(np.einsum("rco,row->rcw", centre, self.values) * self.weights[:, None])
 
 
 def join(real: Real, imaginary: Real) -> Complex:
     """As ``real + 1j * imaginary``, in a third of the time."""
-    values = np.empty(real.shape, np.complex128)
+    values = np.empty_like(real, np.complex128)
     values.real, values.imag = real, imaginary
     return values
 
@@ -86,23 +86,24 @@ def power(values: Complex) -> Real:
 
 def up_to(order: Index) -> Real:
     """[row, column, order]: one for each term that a fit of this order holds."""
-    return (np.arange(HIGHEST_ORDER + 1) <= order[..., None]).astype(float)
+    held = new((*order.shape, len(ORDERS)))
+    np.less_equal(ORDERS, order[..., None], out=held)
+    return held
 
 
 def _choose_order(basis: Basis, data: Complex, terms: Complex) -> Index:
     """[row, column]: mean and slope always, and up to the highest term that an F-test accepts."""
-    total = np.vecdot(power(data), basis.weights[:, None])[..., None]
-    left = np.maximum(total - np.cumsum(power(terms), axis=-1), _ARITHMETIC * total)
-    spare = basis.count[:, None, None] - 1 - np.arange(HIGHEST_ORDER + 1)
+    total, explained = dot(power(data), basis.weights[:, None])[..., None], power(terms)
+    left = np.maximum(total - running_sum(explained), _ARITHMETIC * total)
+    spare = arranged(basis.count[:, None, None] - 1 - ORDERS)
     # With no windows near the centre, a false term costs far more, and must be as much rarer.
-    cost = np.cumsum(basis.centre[0] ** 2, axis=1)
+    cost = running_sum(basis.centre[0] ** 2)
     chance = _FALSE_ALARM / np.maximum(cost / (_USUAL_COST * cost[:, 1:2] + TINY), 1)[:, None] ** 2
     # With 2 and 2ν degrees of freedom, F exceeds x with the chance (1 + x/ν)^−ν.
     needed = chance ** (-1 / np.maximum(spare, 1)) - 1
-    earned = (spare >= 1) & (power(terms) * _SCATTER_SHARE > needed * left)
+    earned = (spare >= 1) & (explained * _SCATTER_SHARE > needed * left)
     earned[..., 1] = spare[..., 1] >= 1
-    earned[..., 0] = True
-    order: Index = HIGHEST_ORDER - earned[..., ::-1].argmax(axis=-1)
+    order: Index = (earned * ORDERS).max(axis=-1)
     return order
 
 
@@ -123,12 +124,12 @@ class Fit:
         terms = basis.project(data)
         order = _choose_order(basis, data, terms)
         residuals = data - basis.evaluate(terms * up_to(order))
-        return cls(basis, terms, order, residuals, np.vecdot(power(residuals), weights[:, None]))
+        return cls(basis, terms, order, residuals, dot(power(residuals), weights[:, None]))
 
     def redo(self, rows: Index, data: Complex, weights: Real) -> None:
         """Fit some rows again, in place. ``data`` and ``weights`` are those rows' alone."""
-        new, basis = Fit.through(self.basis.t, data, weights), self.basis
-        basis.weights[rows], basis.values[rows] = weights, new.basis.values
-        basis.centre[:, rows] = new.basis.centre
-        self.terms[rows], self.order[rows] = new.terms, new.order
-        self.residuals[rows], self.squares[rows] = new.residuals, new.squares
+        fit, basis = Fit.through(self.basis.t, arranged(data), arranged(weights)), self.basis
+        basis.weights[rows], basis.values[rows] = weights, fit.basis.values
+        basis.centre[:, rows] = fit.basis.centre
+        self.terms[rows], self.order[rows] = fit.terms, fit.order
+        self.residuals[rows], self.squares[rows] = fit.residuals, fit.squares

@@ -11,6 +11,7 @@ import numpy as np
 from csemrt._arrays import TINY, Complex, Index, Real
 from csemrt._signal.colour import window_covariance
 from csemrt._signal.order import in_a_row, quantile
+from csemrt._signal.rows import arranged, dot, running_sum
 from csemrt._signal.trend import Fit, power, up_to
 
 _ENOUGH_SPARE = 5  # with fewer windows to spare, a column's scatter is often far too small
@@ -29,16 +30,18 @@ def noise_variance(fit: Fit, columns: tuple[int, ...], divisor: Real) -> tuple[R
     squares = np.maximum(scatter, pooled) * spare / divisor
     own, shared = window_covariance(columns, scatter)
 
+    rows = np.arange(len(scatter))[:, None]
+
     def by_order(table: Real) -> Real:
-        return np.take_along_axis(table, fit.order, axis=1)
+        return arranged(table[rows, fit.order])
 
     unit = basis.values * np.sqrt(basis.weights)[:, None]
-    absorbed = by_order(np.cumsum(np.vecdot(unit[..., 1:], unit[..., :-1]), axis=1))
+    absorbed = by_order(running_sum(dot(unit[..., 1:], unit[..., :-1])))
     unit_var = squares / np.maximum(own * spare - 2 * shared * absorbed, 0.25 * own * spare)
     # [row, order, window]: how much of each window's noise reaches the centre of a fit.
-    reach = np.cumsum(basis.centre[0][..., None] * unit, axis=1)
-    alone = by_order(np.vecdot(reach, reach))
-    paired = by_order(np.vecdot(reach[..., 1:], reach[..., :-1]))
+    reach = running_sum(basis.centre[0][..., None] * unit, axis=1)
+    alone = by_order(dot(reach, reach))
+    paired = by_order(dot(reach[..., 1:], reach[..., :-1]))
     return unit_var * (own * alone + 2 * shared * paired), unit_var
 
 
@@ -51,15 +54,17 @@ def shift_variance(
     then agrees with its neighbours, and yet no trend passes near them all. Nothing tells which
     level is right, so their whole spread is the error.
     """
-    wanted, variance = tf.shape[1], np.zeros(tf.shape)
+    wanted, variance = tf.shape[1], np.zeros_like(tf, float)
     used, squares, order = fit.basis.weights > 0, fit.squares[:, :wanted], fit.order[:, :wanted]
     total = np.maximum(fit.basis.weights.sum(axis=1, keepdims=True), TINY)
     # Most rows need no closer look: their residuals change freely from one window to the next.
     paired = np.minimum(fit.basis.weights[:, 1:], fit.basis.weights[:, :-1])[:, None]
-    steps = np.vecdot(power(np.diff(fit.residuals[:, :wanted])), paired)
+    steps = dot(power(np.diff(fit.residuals[:, :wanted])), paired)
     suspect = (order > 1) | (steps * total < squares * paired.sum(axis=-1))
     suspect &= squares > _LEAST_SHIFT**2 * power(tf) * total
     rows = np.flatnonzero(suspect.any(axis=1) & (in_a_row(used).sum(axis=1) >= 3))
+    if not len(rows):
+        return variance
 
     bends = power(np.diff(data[rows], 2)) * fit.basis.weights[rows, None, 1:-1]
     noise = quantile(bends, in_a_row(used[rows, None]))[..., 0] * divisor[rows] / _BEND_GAIN

@@ -6,7 +6,7 @@ bursts, and then a window is worth the inverse of its noise power. The data say 
 
 import numpy as np
 
-from csemrt._arrays import TINY, Complex, Mask, Real
+from csemrt._arrays import TINY, Complex, Index, Mask, Real
 from csemrt._signal.order import quantile
 from csemrt._signal.trend import Fit, power
 
@@ -24,18 +24,19 @@ def weighted_fit(t: Real, data: Complex, trust: Real, wanted: int) -> Fit:
 
     ``trust`` [row, window] is the weight that each window would have in steady noise.
     """
-    fit = Fit.through(t, data, trust.copy())
+    fit = Fit.through(t, data, trust.copy("K"))
     weights = fit.basis.weights
     trivial = _TRIVIAL**2 * power(fit.terms[:, :wanted, :1]).max(axis=1, keepdims=True)
     trivial /= np.maximum(trust.sum(axis=1), 1)[:, None, None]
-    rows = np.flatnonzero(fit.basis.count >= _FEWEST_WINDOWS)
+    numbers, enough = np.arange(len(trust)), fit.basis.count >= _FEWEST_WINDOWS
+    rows: slice | Index = slice(None)
     for _ in range(_PASSES):
         # A heavy window pulls the line to itself, and so looks quieter than it is.
         pull = weights[rows] * (fit.basis.values[rows, :2] ** 2).sum(axis=1)
         residual = power(fit.residuals[rows]) * (trust[rows] / np.maximum(1 - pull, 0.1))[:, None]
         revised = trust[rows] * _worth(residual, weights[rows] > 0, trivial[rows] + TINY)
-        moved = (np.abs(revised - weights[rows]) > 0.25 * weights[rows]).any(axis=1)
-        rows = rows[moved]
+        moved = (np.abs(revised - weights[rows]) > 0.25 * weights[rows]).any(axis=1) & enough[rows]
+        rows = numbers[rows][moved]
         if not len(rows):
             break
         fit.redo(rows, data[rows], revised[moved])

@@ -8,6 +8,7 @@ import numpy as np
 
 from csemrt._arrays import Complex, Index, Mask, Real
 from csemrt._signal.mismatch import BANDS, SKETCH
+from csemrt._signal.rows import dot
 from csemrt._signal.trend import join
 
 # Harmonics at which the noise is sampled: but for the first they are even, where most waveforms
@@ -71,8 +72,8 @@ class Layout:
 
     @cached_property
     def blank(self) -> Real:
-        """The features [feature, 1] of a window whose samples never came."""
-        features = np.zeros((self.at["state"].stop, 1))
+        """The features of a window whose samples never came."""
+        features = np.zeros(self.at["state"].stop)
         features[self.at["state"]] = State.GAP
         return features
 
@@ -97,6 +98,12 @@ class Windows:
     def coefficients(self, count: int | None = None) -> Complex:
         """[row, column, window], for the first ``count`` of the layout's columns."""
         return join(self._part("re")[:, :count], self._part("im")[:, :count])
+
+    @property
+    def power(self) -> Real:
+        """[row, window]: the sum over the fitted columns."""
+        re, im = (self._part(name)[:, : len(self.layout.fitted)].mT for name in ("re", "im"))
+        return np.asarray(dot(re, re) + dot(im, im))
 
     @property
     def spectrum(self) -> Complex:
