@@ -20,6 +20,7 @@ from csemrt_daemon._service.intake import Intake
 from csemrt_daemon._service.ledger import Ledger
 from csemrt_daemon._service.links import Links
 from csemrt_daemon._service.logs import log
+from csemrt_daemon._service.memory import reuse_memory
 from csemrt_daemon._service.notify import feed_watchdog, notify
 from csemrt_daemon._service.outbox import Outbox
 from csemrt_daemon._service.pipeline import Pipeline
@@ -173,6 +174,7 @@ class Service:
 
 async def run_service(setup: Setup) -> None:
     """Serve until SIGTERM or SIGINT. SIGHUP reloads the survey file."""
+    reuse_memory()
     service, loop = Service(setup), asyncio.get_running_loop()
     loop.add_signal_handler(signal.SIGTERM, service.stop)
     loop.add_signal_handler(signal.SIGINT, service.stop)
