@@ -1,5 +1,6 @@
 """The engine for one waveform: every station's stream, and when their stacks go out."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -153,7 +154,9 @@ class RegimeEngine:
         followers = self._take_followers(most_windows)
         if not leaders and not followers:
             return
-        self._transform(followers)
+        if self._transform(followers) and most_windows < math.inf:  # stack them in the next turn
+            self._stirred.update(followers)
+            followers = []
         lanes = [self._lanes[name] for name in (*leaders, *followers) if name in self._lanes]
         if self.mt:
             for name in followers:
@@ -223,10 +226,12 @@ class RegimeEngine:
         self._stirred.difference_update(names)
         return names
 
-    def _transform(self, names: list[str]) -> None:
+    def _transform(self, names: list[str]) -> bool:
+        """Returns whether there was anything to do."""
         streams = (stream for name in names for stream, _ in self._inlets[name])
-        jobs = (job for s in streams for job in s.jobs(everything=s.station.name in self._silent))
+        jobs = [job for s in streams for job in s.jobs(everything=s.station.name in self._silent)]
         transform_windows(jobs, self._layout)
+        return bool(jobs)
 
     def _gate(self, stream: Stream, missed: Callable[[int, int], None]) -> Gate:
         def tell(start_ns: int, end_ns: int) -> None:

@@ -25,7 +25,7 @@ _LULL_S, _GATHER_S = 0.008, 0.04
 _TICK_S = 0.25
 _TURN_S = 1e-9  # more than zero, so that sockets and timers that are due go first
 _BLOCKS_AT_ONCE = 256
-_WINDOWS_AT_ONCE = 600  # of all channels: some tens of milliseconds, and then the loop has a turn
+_WINDOWS_AT_ONCE = 480  # of all channels: some tens of milliseconds, and then the loop has a turn
 _FAULT_SHOWN_S = 60.0
 
 

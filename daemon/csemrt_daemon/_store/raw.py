@@ -112,22 +112,16 @@ class RawWriter:
 
     def append(self, entries: Sequence[Entry]) -> None:
         """Write all of the entries or none. They are on disk on return."""
-        extents: dict[str, Extent] = {}
-        for block, _ in entries:
-            end_ns = block.end_ns
-            extent = Extent(block.t0_ns, end_ns, end_ns - block.t0_ns)
-            known = extents.get(block.station)
-            extents[block.station] = extent.joined(known) if known else extent
+        # Many rows to a statement: each one gives up the interpreter's lock, and waits for it.
         with transaction(self._db):
-            self._insert("INSERT OR IGNORE INTO blocks VALUES {}", [_row(*e) for e in entries])
-            self._insert(_WIDEN, [(station, *extent) for station, extent in extents.items()])
+            for start in range(0, len(entries), _ROWS_AT_ONCE):
+                some = entries[start : start + _ROWS_AT_ONCE]
+                self._insert("INSERT OR IGNORE INTO blocks VALUES {}", [_row(*e) for e in some])
+                self._insert(_WIDEN, [_extent_row(block) for block, _ in some])
 
     def _insert(self, statement: str, rows: Sequence[tuple[object, ...]]) -> None:
-        # Many rows to a statement: each one gives up the interpreter's lock, and waits for it.
-        for start in range(0, len(rows), _ROWS_AT_ONCE):
-            some = rows[start : start + _ROWS_AT_ONCE]
-            marks = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))
-            self._db.execute(statement.format(marks), list(chain.from_iterable(some)))
+        marks = ",".join([f"({','.join('?' * len(rows[0]))})"] * len(rows))
+        self._db.execute(statement.format(marks), list(chain.from_iterable(rows)))
 
     def seal(self) -> Path | None:
         """Finish the file and return its new name; an empty one is removed.
@@ -158,12 +152,18 @@ def _row(block: Block, sent: Block) -> tuple[object, ...]:
     return block.station, *times, channels, dtype, data
 
 
+def _extent_row(block: Block) -> tuple[object, ...]:
+    end_ns = block.end_ns
+    return block.station, block.t0_ns, end_ns, end_ns - block.t0_ns
+
+
 def _crc(rate_hz: float, channels: str, dtype: str, data: bytes) -> int:
     crc = _header_crc(rate_hz, channels, dtype)
     if len(data) > 8 * _LOCKED_BYTES:
         return zlib.crc32(data, crc)
+    view = memoryview(data)
     for start in range(0, len(data), _LOCKED_BYTES):
-        crc = zlib.crc32(data[start : start + _LOCKED_BYTES], crc)
+        crc = zlib.crc32(view[start : start + _LOCKED_BYTES], crc)
     return crc
 
 
