@@ -220,7 +220,8 @@ class RegimeEngine:
         for name in filter(self._stirred.__contains__, self._lanes if self._stirred else ()):
             names.append(name)
             lane = self._lanes[name]
-            windows += lane.pending * len(lane.stream.station.channels)
+            work = lane.pending + (self.mt.pending(name) if self.mt else 0)
+            windows += work * len(lane.stream.station.channels)
             if windows >= most_windows:
                 break
         self._stirred.difference_update(names)

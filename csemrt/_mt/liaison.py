@@ -19,6 +19,7 @@ from csemrt._mt.subtraction import Subtractor
 from csemrt._signal.windows import Layout
 
 _KEPT_STEPS = 4096  # how long the references' windows are kept for receivers that lag
+_TRAINING_COST = 2
 _MOST_RUNS = 64
 _MOST_DOUBTS = 100_000
 
@@ -197,6 +198,12 @@ class Liaison:
             for name in names
             for number in filter(self._accounts[name].issued, numbers)
         ]
+
+    def pending(self, station: str) -> int:
+        """What the training that a station is due for costs, in windows."""
+        last, settled = self.subtractor.progress.get(station), self._lanes[station].stream.settled
+        due = station in self._accounts and self._limit >= settled
+        return _TRAINING_COST * (due and (not last or last.stop < settled - settled % LESSON_STEPS))
 
     def hold(self, station: str, ready: int, limit: int) -> int:
         """Lower the step that a station may stack up to. Its windows are ``ready`` up to one."""

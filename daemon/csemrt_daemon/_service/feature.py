@@ -70,9 +70,11 @@ class Context:
 
     def publish(self, kind: str, messages: Sequence[Message], station: str | None = None) -> None:
         """Send messages, each under its own station unless one is given."""
+        if not messages:
+            return
         unpublished = self.setup.survey.unpublished
         for message in messages:
             if station or message["station"] not in unpublished:
                 self.outbox.publish(kind, station or message["station"], message, kind == "stack")
-        for feature in self.features if messages else ():
+        for feature in self.features:
             feature.on_published(kind, messages)

@@ -22,6 +22,7 @@ _INPUT_QUEUE = 256  # for each sender
 _SUB_QUEUE = 50_000  # a publisher drops what does not fit, so a subscriber needs room for bursts
 _OUTPUT_QUEUE = 10_000  # for each client
 _SILENT_S, _LONGEST_SILENT_S = 10.0, 300.0
+_LOOK_S = 0.001  # for new subscriptions, during a burst: looking costs more than sending
 _ROOT = b"csem/"
 
 
@@ -117,6 +118,7 @@ class ZmqOutput(Port):
         }
         super().__init__("pub", zmq.XPUB, endpoint, options)
         self._latest, self._ask = latest, ask
+        self._looked_at = 0.0
 
     async def run(self) -> None:
         while True:
@@ -125,7 +127,8 @@ class ZmqOutput(Port):
             await asyncio.sleep(0)
 
     def publish(self, topic: str, payload: bytes, keep: bool, latest: bool) -> None:
-        self._take_subscriptions()
+        if time.monotonic() > self._looked_at + _LOOK_S:
+            self._take_subscriptions()
         self._send(topic, payload)
 
     def answer(self, topic: str, payload: bytes) -> None:
@@ -137,6 +140,7 @@ class ZmqOutput(Port):
         self._socket.send(payload)
 
     def _take_subscriptions(self) -> None:
+        self._looked_at = time.monotonic()
         for _ in range(_BATCH_MESSAGES):
             if not self._is_readable():
                 return
