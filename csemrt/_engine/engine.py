@@ -54,7 +54,7 @@ class Engine:
         self._regimes.silence(station, for_good)
 
     def advance(self, most_windows: float = math.inf) -> Output:
-        """Do all the work, or a turn of it: transform or stack about so many channels' windows."""
+        """Do all the work, or a turn of it, which costs about as much as so many windows do."""
         with np.errstate():  # which restores the buffer's size
             np.setbufsize(_BUFFER_ITEMS)
             return self._regimes.advance(most_windows)

@@ -85,6 +85,7 @@ class RegimeEngine:
         self._stirred: set[str] = set()
         # Every other station's stacks depend on these.
         self._leaders = {self._current.station.name, *(settings.mt.stations if settings.mt else ())}
+        self._led: list[str] = []  # leaders whose own stacks go out with the next followers'
         self._current_ready = self._assumed.ready if self._assumed else BEFORE_ALL
         per_stack = context(grid.trailing(max(grid.steps.start, 0) + 2**20))
         rows = sum(len(r.channels) for r in settings.receivers)
@@ -150,35 +151,16 @@ class RegimeEngine:
 
     def advance(self, output: Output, most_windows: float) -> None:
         woken = self.mt is not None and self.mt.take_stirred()
-        leaders = self._lead(woken) if woken or self._stirred & self._leaders else []
+        if woken or self._stirred & self._leaders:
+            self._lead(woken)
         followers = self._take_followers(most_windows)
-        if not leaders and not followers:
-            return
-        if self._transform(followers) and most_windows < math.inf:  # stack them in the next turn
-            self._stirred.update(followers)
-            followers = []
-        lanes = [self._lanes[name] for name in (*leaders, *followers) if name in self._lanes]
-        if self.mt:
-            for name in followers:
-                if steps := self._lanes[name].stream.transformed:
-                    self.mt.changed(name, steps)
-            output.amended += self._stacker.stack(self.mt.amendments(), with_noise=True)
-        stacks: list[StackJob] = []
-        running: list[StackJob] = []
-        for lane in lanes:
-            self._collect(lane, stacks, running)
-        finished = self._stacker.stack(stacks, with_noise=True)
-        output.stacks += finished
-        output.running += self._stacker.running(running, finished)
-        if self.mt:
-            self.mt.sent(stacks, running)
-        for lane in lanes:
-            name = lane.stream.station.name
-            lane.forget_before(self.mt.oldest(name) if self.mt else lane.oldest)
-            if lane.stale:
-                output.stale += [Span(name, i.start_ns, i.end_ns) for i in lane.take_stale()]
-        settled, reach = self._current.settled, self._current_steps + MEMORY_STEPS
-        self._current.history.keep(settled - reach, settled + reach)
+        worked = self._transform(followers)
+        self._note_windows(followers)
+        if most_windows < math.inf and (worked or self._train(followers, most_windows)):
+            self._stirred.update(followers)  # they are stacked in a turn of their own
+        elif self._led or followers:
+            names, self._led = (*self._led, *followers), []
+            self._stack([self._lanes[name] for name in names if name in self._lanes], output)
 
     def owed(self) -> list[Span]:
         return [
@@ -206,22 +188,21 @@ class RegimeEngine:
             for span in gate.held
         ]
 
-    def _lead(self, woken: bool) -> list[str]:
+    def _lead(self, woken: bool) -> None:
         """Bring the current and the references up to date, and stir all that wait for them."""
-        leaders = [name for name in self._inlets if name in self._leaders]
-        self._transform(leaders)
+        self._led = [name for name in self._inlets if name in self._leaders]
+        self._transform(self._led)
         woken |= not self._assumed and self._note_current()
-        woken |= self.mt is not None and self.mt.note(leaders, self._silent)
+        self._note_windows(self._led)
+        woken |= self.mt is not None and self.mt.note_progress(self._silent)
         self._stirred = self._stirred.union(self._lanes if woken else ()) - self._leaders
-        return leaders
 
     def _take_followers(self, most_windows: float) -> list[str]:
         names, windows = [], 0
         for name in filter(self._stirred.__contains__, self._lanes if self._stirred else ()):
             names.append(name)
             lane = self._lanes[name]
-            work = lane.pending + (self.mt.pending(name) if self.mt else 0)
-            windows += work * len(lane.stream.station.channels)
+            windows += lane.pending * len(lane.stream.station.channels)
             if windows >= most_windows:
                 break
         self._stirred.difference_update(names)
@@ -233,6 +214,18 @@ class RegimeEngine:
         jobs = [job for s in streams for job in s.jobs(everything=s.station.name in self._silent)]
         transform_windows(jobs, self._layout)
         return bool(jobs)
+
+    def _note_windows(self, names: list[str]) -> None:
+        for name in names:
+            if (lane := self._lanes.get(name)) and (steps := lane.stream.transformed):
+                lane.stream.transformed = []
+                lane.note_windows(steps)
+                if self.mt:
+                    self.mt.changed(name, steps)
+
+    def _train(self, names: list[str], most_windows: float) -> bool:
+        """Returns whether there was anything to do."""
+        return self.mt is not None and self.mt.train(names, self._current_ready, most_windows)
 
     def _gate(self, stream: Stream, missed: Callable[[int, int], None]) -> Gate:
         def tell(start_ns: int, end_ns: int) -> None:
@@ -262,11 +255,28 @@ class RegimeEngine:
         for lane in self._lanes.values():
             lane.missed(start_ns, end_ns)
 
+    def _stack(self, lanes: list[Lane], output: Output) -> None:
+        if self.mt:
+            output.amended += self._stacker.stack(self.mt.amendments(), with_noise=True)
+        stacks: list[StackJob] = []
+        running: list[StackJob] = []
+        for lane in lanes:
+            self._collect(lane, stacks, running)
+        finished = self._stacker.stack(stacks, with_noise=True)
+        output.stacks += finished
+        output.running += self._stacker.running(running, finished)
+        if self.mt:
+            self.mt.sent(stacks, running)
+        for lane in lanes:
+            name = lane.stream.station.name
+            lane.forget_before(self.mt.oldest(name) if self.mt else lane.oldest)
+            if lane.stale:
+                output.stale += [Span(name, i.start_ns, i.end_ns) for i in lane.take_stale()]
+        settled, reach = self._current.settled, self._current_steps + MEMORY_STEPS
+        self._current.history.keep(settled - reach, settled + reach)
+
     def _collect(self, lane: Lane, stacks: list[StackJob], running: list[StackJob]) -> None:
         stream = lane.stream
-        if stream.transformed:
-            lane.note_windows(stream.transformed)
-            stream.transformed = []
         own = ready = stream.settled
         for_good = self._silent.get(stream.station.name)
         if for_good is not None:

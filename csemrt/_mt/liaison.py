@@ -5,7 +5,7 @@ hand, and is kept, to be *amended* when the rest arrive. What can no longer be p
 memory is named as stale, for the store to decide.
 """
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from csemrt._mt.subtraction import Subtractor
 from csemrt._signal.windows import Layout
 
 _KEPT_STEPS = 4096  # how long the references' windows are kept for receivers that lag
-_TRAINING_COST = 2
+_TRAINING_COST = 2  # of a channel, in windows stacked
 _MOST_RUNS = 64
 _MOST_DOUBTS = 100_000
 
@@ -125,11 +125,8 @@ class Liaison:
         stirred, self._stirred = self._stirred, False
         return stirred
 
-    def note(self, stirred: Iterable[str], silent: Mapping[str, bool]) -> bool:
-        """Take note of the stations' new windows. Returns whether all may have something to do."""
-        for name in stirred:
-            if name in self._lanes and (steps := self._lanes[name].stream.transformed):
-                self.changed(name, steps)
+    def note_progress(self, silent: Mapping[str, bool]) -> bool:
+        """See how far the references have come. Returns whether all may have something to do."""
         was, pause = self._limit, self._accounts.keys() <= silent.keys()
         paused = self._ready if pause else self._paused
         self._paused = {name for name in paused if name in silent and name not in self.late}
@@ -146,9 +143,9 @@ class Liaison:
     def changed(self, station: str | None, steps: Sequence[int]) -> None:
         """Take note of new or changed windows of a station, or, for None, of the current."""
         span = range(min(steps), max(steps) + 1)
+        self.subtractor.forget(station, span)
         if span.start >= self._newest:
             return
-        self.subtractor.forget(station, span)
         numbers = self._bearing(span)
         if station in self._touched:
             self._touched[station].update(numbers)
@@ -199,11 +196,19 @@ class Liaison:
             for number in filter(self._accounts[name].issued, numbers)
         ]
 
-    def pending(self, station: str) -> int:
-        """What the training that a station is due for costs, in windows."""
-        last, settled = self.subtractor.progress.get(station), self._lanes[station].stream.settled
-        due = station in self._accounts and self._limit >= settled
-        return _TRAINING_COST * (due and (not last or last.stop < settled - settled % LESSON_STEPS))
+    def train(self, stations: Iterable[str], limit: int, most_windows: float) -> bool:
+        """Do a turn of the training that these stations need, to stack up to a step at most.
+
+        Stacking would do it too, but all at once. Returns whether there was any to do.
+        """
+        due: defaultdict[int, list[str]] = defaultdict(list)
+        for name in stations:
+            settled = self._lanes[name].stream.settled
+            stop = min(settled, limit, self._limit)
+            if stop > max(settled - LESSON_STEPS, BEFORE_ALL):
+                due[stop // LESSON_STEPS].append(name)
+        most_rows = most_windows / _TRAINING_COST
+        return any(self.subtractor.train(names, up_to, most_rows) for up_to, names in due.items())
 
     def hold(self, station: str, ready: int, limit: int) -> int:
         """Lower the step that a station may stack up to. Its windows are ``ready`` up to one."""

@@ -71,10 +71,14 @@ class Notebook:
             _keep(self._panels, up_to, Panel(lessons, self.owners, self._layout), _MOST_PANELS)
         return self._panels[up_to]
 
+    def untaught(self, stations: Sequence[str], up_to: int, channels: tuple[int, ...]) -> list[str]:
+        """The stations for which `transfer` has yet to learn."""
+        return [s for s in dict.fromkeys(stations) if (up_to, channels) not in self._transfers[s]]
+
     def transfer(self, stations: Sequence[str], up_to: int, channels: tuple[int, ...]) -> Transfer:
         """How these stations' channels, in a row, follow these reference channels."""
         key = up_to, channels
-        if new := [name for name in dict.fromkeys(stations) if key not in self._transfers[name]]:
+        if new := self.untaught(stations, up_to, channels):
             lessons = [self._lesson(new, number) for number in range(up_to - MEMORY, up_to)]
             learnt = learn(lessons, self.panel(up_to).field(channels))
             for name, rows in zip(new, self._rows(new), strict=True):

@@ -1,9 +1,10 @@
 """Take the MT out of stacks (eq. 3), and keep the raw value wherever that is no clear gain."""
 
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +74,7 @@ class Subtractor:
         self.notebook = Notebook(streams, mt.stations, stacker, layout)
         self._spare = self.notebook.owners >= len(mt.references)
         self._judged: dict[_Case, Verdict] = {}
+        self._trusted: tuple[int, ...] = ()
         self.verdicts: list[tuple[Interval, Verdict]] = []
         self.progress: dict[str, Progress] = {}
         self.cleaning: set[str] = set()
@@ -90,6 +92,20 @@ class Subtractor:
                 for case, verdict in self._judged.items()
                 if case.interval.stop <= steps.start
             }
+
+    def train(self, stations: list[str], up_to: int, most_rows: float) -> bool:
+        """Learn ahead for the first few that need it, from the channels that were trusted last.
+
+        Returns whether any did.
+        """
+        notebook = self.notebook
+        channels = self._trusted or tuple(range(len(notebook.owners)))
+        new = notebook.untaught(stations, up_to, channels)
+        if not new or notebook.panel(up_to).field(channels).dof < FEWEST_DOF:
+            return False
+        count = bisect_left(list(accumulate(notebook.sizes(new))), most_rows) + 1
+        notebook.transfer(new[:count], up_to, channels)
+        return True
 
     def clean(self, batch: Batch, raw: Estimate, scale: Complex) -> list[Cleaned | None]:
         """For each row. ``scale`` [row, harmonic] turns an estimate into physical units."""
@@ -188,6 +204,7 @@ class Subtractor:
         verdict = notebook.panel(up_to).judge(windows, drive, earlier, barred, self._spare)
         if not itself:
             self.verdicts.append((interval, verdict))
+            self._trusted = verdict.channels
         return verdict
 
 
