@@ -4,6 +4,7 @@ import argparse
 import statistics
 import tempfile
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from signal import SIGUSR1
 
@@ -30,12 +31,13 @@ def medians(repeats, *measures):
 
 
 def zeromq(folder, repeats):
-    with_mt = replace(FLEET, mt=True)
-    messages, mt_messages = FLEET.messages(), with_mt.messages()
+    fleet = replace(FLEET, minutes=8)  # the first is untrained, which would flatter MT subtraction
+    with_mt = replace(fleet, mt=True)
+    messages, mt_messages = fleet.messages(), with_mt.messages()
     bare, plain, mt = medians(
         repeats,
-        lambda: throughput.bare(FLEET, messages),
-        lambda: throughput.daemon(FLEET, messages).speed,
+        lambda: throughput.bare(fleet, messages),
+        lambda: throughput.daemon(fleet, messages).speed,
         lambda: throughput.daemon(with_mt, mt_messages).speed,
     )
     row("ZeroMQ", f"{plain:.1f} times real time: {plain / bare:.2f} of the bare loop's {bare:.0f}")
@@ -66,9 +68,13 @@ def live(folder, repeats):
 
 
 def stall(folder, repeats):
-    messages, options = FLEET.messages(), {"module": "benchmarks.speed.stalls", "then": SIGUSR1}
-    (stall_s,) = medians(repeats, lambda: float(throughput.daemon(FLEET, messages, **options).said))
-    row("Longest stall under a backlog", f"{1000 * stall_s:.0f} ms")
+    def longest_s(fleet, messages):
+        watched = throughput.daemon(fleet, messages, module="benchmarks.speed.stalls", then=SIGUSR1)
+        return float(watched.said)
+
+    fleets = FLEET, replace(FLEET, mt=True)
+    plain_s, mt_s = medians(repeats, *(partial(longest_s, f, f.messages()) for f in fleets))
+    row("Longest stall under a backlog", f"{1000 * plain_s:.0f} ms; with MT {1000 * mt_s:.0f} ms")
 
 
 def process(folder, repeats):

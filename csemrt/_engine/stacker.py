@@ -52,8 +52,8 @@ class Batch:
     response: Complex
 
 
-Clean = Callable[[Batch, Estimate, Complex], list[Cleaned | None]]
-"""Each row less its MT, given its estimate and the factors [row, harmonic] to physical units."""
+Cleaning = Callable[[Complex], list[Cleaned | None]]
+"""Each row less its MT, given the factors [row, harmonic] to physical units."""
 
 
 def context(interval: Interval) -> int:
@@ -75,15 +75,16 @@ class Stacker:
         self._freqs_hz = self._columns_hz[: len(layout.harmonics)]
         self._ids = {r.name: settings.identify(r, grid.regime) for r in settings.receivers}
         self._responses = {r.name: self._response(r) for r in settings.receivers}
+        self.is_robust = settings.method == "robust"
         self._judged: tuple[Real, Current] | None = None
-        self.clean: Clean | None = None
+        self.clean: Callable[[Batch], tuple[Estimate, Cleaning | None]] = self.leave_raw
+        """Gives a batch's raw estimate. MT subtraction puts its own in here."""
 
     def stack(self, jobs: Sequence[StackJob], with_noise: bool) -> list[Stack]:
         """Stacks in order of time. One that holds next to no samples is left out."""
         stacks: list[Stack] = []
         for batch in self._batches(jobs):
-            estimate = self.estimate(batch.windows, batch.current, batch.t)
-            stacks += self._records(batch, estimate, with_noise)
+            stacks += self._records(batch, *self.clean(batch), with_noise)
         return sorted(stacks, key=lambda stack: stack.end_ns)
 
     def running(self, jobs: Sequence[StackJob], finished: Sequence[Stack]) -> list[Stack]:
@@ -94,10 +95,13 @@ class Stacker:
         stacks = [*map(_as_running, filter(None, twins)), *self.stack(others, with_noise=False)]
         return sorted(stacks, key=lambda stack: stack.end_ns)
 
+    def leave_raw(self, batch: Batch) -> tuple[Estimate, None]:
+        return self.estimate(batch.windows, batch.current, batch.t), None
+
     def estimate(
         self, windows: Windows, current: Current, t: Real, found: Transients | None = None
     ) -> Estimate:
-        if self._settings.method == "robust":
+        if self.is_robust:
             return robust_stack(windows, current, t, found)
         return myer_stack(windows, current, t, median=self._settings.method == "myer-median")
 
@@ -113,7 +117,7 @@ class Stacker:
     def _batches(self, jobs: Sequence[StackJob]) -> Iterator[Batch]:
         times = {i: self._grid.times(i) for i in {job.interval for job in jobs}}
         alike: defaultdict[bytes, list[StackJob]] = defaultdict(list)
-        for job in jobs:
+        for job in sorted(jobs, key=lambda job: job.interval.stop):
             if len(times[job.interval]):
                 alike[times[job.interval].tobytes()].append(job)
         for group in alike.values():
@@ -147,7 +151,9 @@ class Stacker:
             self._judged = windows.features, judge_current(windows, gain, least_a)
         return self._judged[1]
 
-    def _records(self, batch: Batch, estimate: Estimate, with_noise: bool) -> Iterator[Stack]:
+    def _records(
+        self, batch: Batch, estimate: Estimate, cleaning: Cleaning | None, with_noise: bool
+    ) -> Iterator[Stack]:
         count = len(batch.t)
         windows, current = batch.windows.last(count), batch.current.last(count)
         used = np.count_nonzero(estimate.weights, axis=1)
@@ -160,7 +166,7 @@ class Stacker:
                 known, 1 / (batch.response[:, :wanted] * length_m), complex(np.nan, np.nan)
             )
         tf, var, dof = estimate.tf * scale, estimate.var * np.abs(scale) ** 2, estimate.dof * known
-        cleaned = self.clean(batch, estimate, scale) if self.clean else [None] * len(tf)
+        cleaned = cleaning(scale) if cleaning else [None] * len(tf)
         astride = self._astride(batch)
         amperes, counts = np.broadcast_to(current.mean(), tf.shape), used.tolist()
         hum = spoilt_by_hum(windows, estimate.weights > 0, tf, var, dof, amperes)

@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -12,19 +13,20 @@ import numpy as np
 from csemrt._arrays import Complex, Index, Mask, Real
 from csemrt._engine.grid import Interval
 from csemrt._engine.settings import Mt
-from csemrt._engine.stacker import Batch, Stacker, context
+from csemrt._engine.stacker import Batch, Cleaning, Stacker, context
 from csemrt._engine.stream import Stream
 from csemrt._mt.lessons import LESSON_STEPS, MEMORY
 from csemrt._mt.notebook import Notebook
 from csemrt._mt.panel import FEWEST_DOF, Fault, Verdict
 from csemrt._records import Cleaned
 from csemrt._signal.estimate import Estimate
-from csemrt._signal.rows import arranged
-from csemrt._signal.transients import find_transients
+from csemrt._signal.rows import stacked
+from csemrt._signal.transients import Transients, find_transients
 from csemrt._signal.windows import Layout, State, Windows
 
 _MOST_VERDICTS = 64
 _FEWEST_WINDOWS = 3
+_FIRST_TRAINING_COST = 3  # of later ones: it makes all its lessons, and they only the newest
 
 
 class Progress(NamedTuple):
@@ -50,9 +52,8 @@ class _Case(NamedTuple):
 
 @dataclass(slots=True)
 class _Plan:
-    """A batch's ``windows`` less their MT, and what training promised of each row."""
+    """What training promised of each row of a batch."""
 
-    windows: Windows
     coherence: Real
     doubt: Real
     rank: Index
@@ -103,25 +104,36 @@ class Subtractor:
         new = notebook.untaught(stations, up_to, channels)
         if not new or notebook.panel(up_to).field(channels).dof < FEWEST_DOF:
             return False
+        if new[0] not in self.progress:
+            most_rows /= _FIRST_TRAINING_COST
         count = bisect_left(list(accumulate(notebook.sizes(new))), most_rows) + 1
         notebook.transfer(new[:count], up_to, channels)
         return True
 
-    def clean(self, batch: Batch, raw: Estimate, scale: Complex) -> list[Cleaned | None]:
-        """For each row. ``scale`` [row, harmonic] turns an estimate into physical units."""
-        cleaned: list[Cleaned | None] = [None] * len(scale)
-        plan = self._subtract(batch)
+    def clean(self, batch: Batch) -> tuple[Estimate, Cleaning | None]:
+        """The raw estimate, and the cleaned one if there is any."""
+        features, count = batch.windows.features, len(batch.response)
+        both = Windows(self._layout, stacked(features, features))
+        plan = self._subtract(batch, Windows(self._layout, both.features[count:]))
         for number, job in enumerate(batch.jobs):
             note = self.cleaning.add if number in plan.references else self.cleaning.discard
             note(job.station.name)
         if not plan.references:
-            return cleaned
-        # Transients show in the samples, which stay as they were, unless whole windows are lost.
-        found, state = raw.found, plan.windows.state
-        if found and not np.array_equal(state, batch.windows.state):
-            usable = (state == State.GOOD) & batch.current.usable
-            found = find_transients(batch.windows, usable, batch.current.ripple)
-        estimate = self._stacker.estimate(plan.windows, batch.current, batch.t, found)
+            return self._stacker.leave_raw(batch)
+        # One estimate of twice the rows is much cheaper than two.
+        current = batch.current
+        if len(current.weak) > 1:
+            current = current.take(np.tile(np.arange(count), 2))
+        found = _transients(batch, both.state[count:]) if self._stacker.is_robust else None
+        estimate = self._stacker.estimate(both, current, batch.t, found)
+        raw, cleaned = estimate.take(slice(count)), estimate.take(slice(count, None))
+        return raw, partial(self._choose, batch, plan, raw, cleaned)
+
+    def _choose(
+        self, batch: Batch, plan: _Plan, raw: Estimate, estimate: Estimate, scale: Complex
+    ) -> list[Cleaned | None]:
+        """For each row. ``scale`` [row, harmonic] turns an estimate into physical units."""
+        cleaned: list[Cleaned | None] = [None] * len(scale)
         var = estimate.var * plan.doubt
         better = _gains(raw, estimate, plan.coherence) & (var < raw.var)
         var = np.where(better, var, raw.var)
@@ -143,10 +155,10 @@ class Subtractor:
             )
         return cleaned
 
-    def _subtract(self, batch: Batch) -> _Plan:
+    def _subtract(self, batch: Batch, copy: Windows) -> _Plan:
+        """Take the MT out of a copy of the batch's windows."""
         shape = len(batch.response), len(self._layout.harmonics)
         plan = _Plan(
-            Windows(self._layout, batch.windows.features.copy("K")),
             coherence=np.zeros(shape),
             doubt=np.ones(shape),
             rank=np.zeros(shape, np.int64),
@@ -165,7 +177,7 @@ class Subtractor:
             up_to = case.interval.stop // LESSON_STEPS
             transfer = self.notebook.transfer(stations, up_to, verdict.channels)
             rows = _joined([batch.rows[number] for number in numbers])
-            _take_out(plan.windows, rows, transfer.tensor.swapaxes(0, 1) @ verdict.sources, verdict)
+            _take_out(copy, rows, transfer.tensor, verdict)
             plan.coherence[rows] = transfer.coherence[:, : shape[1]]
             plan.doubt[rows] = transfer.doubt[:, : shape[1]]
             plan.rank[rows] = transfer.rank[:, : shape[1]]
@@ -215,10 +227,10 @@ def _joined(parts: list[slice]) -> slice | Index:
     return np.asarray(np.r_[tuple(parts)])
 
 
-def _take_out(windows: Windows, rows: slice | Index, predicted: Complex, verdict: Verdict) -> None:
-    """Subtract ``predicted`` [column, row, window], whose columns are those of `spectra`."""
+def _take_out(windows: Windows, rows: slice | Index, tensor: Complex, verdict: Verdict) -> None:
+    """Subtract what a ``tensor`` [row, column, source] predicts. The columns are of `spectra`."""
     features, at, fitted = windows.features, windows.layout.at, len(windows.layout.fitted)
-    predicted = arranged(predicted.swapaxes(0, 1))
+    predicted = (verdict.sources.mT @ tensor.transpose(1, 2, 0)).transpose(2, 0, 1)
     for re, im, part in (
         ("re", "im", predicted[:, :fitted]),
         ("ramp_re", "ramp_im", predicted[:, fitted:]),
@@ -227,6 +239,20 @@ def _take_out(windows: Windows, rows: slice | Index, predicted: Complex, verdict
         features[rows, at[im].start : at[im].start + part.shape[1]] -= part.imag
     state = rows, at["state"].start
     features[state] = np.where(verdict.sound, features[state], State.GAP)
+
+
+def _transients(batch: Batch, state: Index) -> Transients:
+    """Of the raw rows, and then of the cleaned ones, whose windows have this ``state``.
+
+    They show in the samples, which stay as they were, unless whole windows are lost.
+    """
+
+    def find(state: Index) -> Transients:
+        usable = (state == State.GOOD) & batch.current.usable
+        return find_transients(batch.windows, usable, batch.current.ripple)
+
+    raw = find(batch.windows.state)
+    return raw.joined(raw if np.array_equal(state, batch.windows.state) else find(state))
 
 
 def _gains(raw: Estimate, cleaned: Estimate, coherence: Real) -> Mask:

@@ -1,9 +1,8 @@
 """What every stacking method returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from csemrt._arrays import Complex, Mask, Real
-from csemrt._signal.transients import Transients
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -13,8 +12,7 @@ class Estimate:
     ``tf``, ``var`` and ``dof`` are [row, harmonic]. The rest are [row, window], but ``poor_fit``
     and ``level_shift``, which are [row]. ``weights`` is zero for a window left out. ``transient``
     marks the windows left out for touching a transient, ``erratic`` those for lying far off the
-    trend, and ``outliers`` the periods to blame for either. ``found`` is there if transients were
-    looked for.
+    trend, and ``outliers`` the periods to blame for either.
     """
 
     tf: Complex
@@ -26,4 +24,6 @@ class Estimate:
     outliers: Mask
     poor_fit: Mask
     level_shift: Mask
-    found: Transients | None = None
+
+    def take(self, rows: slice) -> "Estimate":
+        return Estimate(**{part.name: getattr(self, part.name)[rows] for part in fields(self)})

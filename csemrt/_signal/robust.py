@@ -61,7 +61,6 @@ def robust_stack(
         outliers=outliers | erratic,
         poor_fit=poor_fit,
         level_shift=np.asarray(shift.any(axis=1)),
-        found=found,
     )
 
 

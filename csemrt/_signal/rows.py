@@ -33,6 +33,14 @@ def arranged(values: NDArray[T]) -> NDArray[T]:
     return np.asarray(values, order=_order(len(values)))
 
 
+def stacked(above: NDArray[T], below: NDArray[T]) -> NDArray[T]:
+    """The rows of one and then of the other."""
+    rows = len(above) + len(below)
+    values = np.empty((rows, *above.shape[1:]), above.dtype, _order(rows))
+    values[: len(above)], values[len(above) :] = above, below
+    return values
+
+
 def dot(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
     """The sum of the products along the last axis. Neither is conjugated."""
     return np.asarray(np.einsum("...i,...i", a, b))

@@ -4,14 +4,14 @@ A transient raises the mismatch (see `mismatch`) of both windows that share its 
 a taper's edge it lies. So does a signal that grows or a hum that wanders, but they do it gradually.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
 from csemrt._arrays import TINY, Mask, Real
 from csemrt._signal.mismatch import DRIFT_TERMS
 from csemrt._signal.order import quantile
-from csemrt._signal.rows import new, running_least
+from csemrt._signal.rows import new, running_least, stacked
 from csemrt._signal.windows import Windows
 
 CONTEXT_WINDOWS = 16  # a stack with fewer borrows earlier windows to learn what is usual
@@ -40,6 +40,11 @@ class Transients:
     windows: Mask
     periods: Mask
     restless: Mask
+
+    def joined(self, below: "Transients") -> "Transients":
+        return Transients(
+            *(stacked(getattr(self, f.name), getattr(below, f.name)) for f in fields(self))
+        )
 
 
 def find_transients(windows: Windows, usable: Mask, ripple: Real | None = None) -> Transients:

@@ -44,14 +44,17 @@ def delayed(block_s, **lags_s):
     return sorted(blocks, key=lambda block: block.end_ns + lags_s.get(block.station, 0) * NS)
 
 
+def add(total, output):
+    for name in "stacks", "running", "stale", "amended":
+        getattr(total, name).extend(getattr(output, name))
+
+
 def run(engine, blocks, impatient=False, every=1):
     total = Output()
     for count, block in enumerate(blocks, 1):
         engine.push(block)
         if count % every == 0 or count == len(blocks):
-            output = engine.advance()
-            for name in "stacks", "running", "stale", "amended":
-                getattr(total, name).extend(getattr(output, name))
+            add(total, engine.advance())
             (mt,) = engine.liaisons
             if impatient and mt.waiting_for:
                 mt.give_up(mt.waiting_for)
@@ -68,6 +71,59 @@ def test_references_that_are_waited_for_cost_no_revision(expected, block_s, ever
     on_the_minute = [stack for stack in output.running if (stack.start_ns - T0) % (60 * NS) == 0]
     assert_same(cleaned(on_the_minute), expected)
     assert all(cleaned([stack]).get(("R1", 3), True) for stack in output.running)
+
+
+def in_turns(engine, blocks, most_windows, every):
+    """Blocks come between turns, too, while stations are transformed or trained but not stacked."""
+    total = Output()
+    for count, block in enumerate(blocks, 1):
+        engine.push(block)
+        if count % every == 0:
+            add(total, engine.advance(most_windows))
+    while engine.busy:
+        add(total, engine.advance(most_windows))
+    return total
+
+
+@pytest.mark.parametrize(("most_windows", "every"), [(1, 1), (3, 1), (480, 2), (480, 7)])
+def test_work_done_in_turns_gives_the_same_stacks(expected, most_windows, every):
+    output = in_turns(Engine(SCENE.settings(), new=True), delayed(1), most_windows, every)
+    assert_same(cleaned(output.stacks), expected)
+    whole = run(Engine(SCENE.settings(), new=True), delayed(1), every=50)
+    for kind in "stacks", "running":
+        found, wanted = ([(s.station, s.end_ns) for s in getattr(o, kind)] for o in (output, whole))
+        assert sorted(found) == sorted(wanted)
+    assert not output.amended
+    assert not output.stale
+
+
+def test_a_turn_either_trains_or_stacks(monkeypatch):
+    engine, learn, taught = Engine(SCENE.settings(), new=True), notebook.learn, []
+    monkeypatch.setattr(notebook, "learn", lambda *given: taught.append(1) or learn(*given))
+    trainings = 0
+    for block in delayed(1):
+        engine.push(block)
+        while engine.busy:
+            output = engine.advance(480)
+            receivers = [s for s in output.running if s.station not in REFERENCES]
+            assert not (taught and receivers)
+            trainings += len(taught)
+            taught.clear()
+    assert trainings >= 5
+
+
+def test_samples_that_come_between_training_and_stacking_are_learnt_from(expected):
+    engine, blocks = Engine(SCENE.settings(), new=True), delayed(1)
+    (late,) = (b for b in blocks if (b.station, b.t0_ns) == ("R1", T0 + 119 * NS))
+    before = [b for b in blocks if b.end_ns <= T0 + 122 * NS and b is not late]
+    run(engine, before, every=50)
+    for block in blocks:
+        if block.end_ns == T0 + 123 * NS:
+            engine.push(block)
+    for _ in "transform", "train":
+        assert not engine.advance(480).stacks
+    output = run(engine, [late, *(b for b in blocks if b.end_ns > T0 + 123 * NS)], every=50)
+    assert_same(cleaned(output.stacks), expected)
 
 
 def test_after_a_pause_of_all_stations_the_references_are_waited_for_again(expected):

@@ -26,6 +26,7 @@ def test_the_stand_ins_give_what_numpy_does(count, windows):
     np.testing.assert_array_equal(rows.running_least(a), np.minimum.accumulate(a, axis=2))
     expected = np.nanquantile(np.where(usable, a, np.nan), 0.25, 2, method="midpoint")
     np.testing.assert_allclose(quantile(a, usable, 0.25)[..., 0], expected, atol=1e-12)
+    np.testing.assert_array_equal(rows.stacked(a, b), np.concatenate([a, b]))
     np.testing.assert_array_equal(a, kept)
 
 
