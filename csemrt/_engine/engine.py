@@ -54,7 +54,10 @@ class Engine:
         self._regimes.silence(station, for_good)
 
     def advance(self, most_windows: float = math.inf) -> Output:
-        """Do all the work, or a turn of it, which costs about as much as so many windows do."""
+        """Do all the work, or a turn of it, which costs about as much as so many windows do.
+
+        Take turns until it is no longer `busy`: new windows come first, and put stacking off.
+        """
         with np.errstate():  # which restores the buffer's size
             np.setbufsize(_BUFFER_ITEMS)
             return self._regimes.advance(most_windows)

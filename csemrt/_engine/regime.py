@@ -209,7 +209,7 @@ class RegimeEngine:
         return names
 
     def _transform(self, names: list[str]) -> bool:
-        """Returns whether there was anything to do."""
+        """Transform these stations' ready windows. Returns whether there were any."""
         streams = (stream for name in names for stream, _ in self._inlets[name])
         jobs = [job for s in streams for job in s.jobs(everything=s.station.name in self._silent)]
         transform_windows(jobs, self._layout)
@@ -224,7 +224,7 @@ class RegimeEngine:
                     self.mt.changed(name, steps)
 
     def _train(self, names: list[str], most_windows: float) -> bool:
-        """Returns whether there was anything to do."""
+        """Do a turn of these stations' training for MT subtraction, if any is due."""
         return self.mt is not None and self.mt.train(names, self._current_ready, most_windows)
 
     def _gate(self, stream: Stream, missed: Callable[[int, int], None]) -> Gate:

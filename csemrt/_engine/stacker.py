@@ -225,7 +225,7 @@ class Stacker:
             method=self._settings.method,
             settings_id=self._ids[job.station.name],
             source=Source(
-                current_a=amperes,
+                current_a=amperes.copy(),
                 length_m=length_m,
                 basis=regime.assumed.basis if regime.assumed else "measured",
                 waveform=regime.waveform,

@@ -58,7 +58,7 @@ class Stream:
 
     @property
     def pending(self) -> int:
-        """How many windows are ready, and have yet to be stacked."""
+        """How many windows are ready, and have yet to be transformed or taken note of."""
         return len(self.transformed) + sum(step < self.settled for step in self._dirty)
 
     def wants(self, block: Block) -> bool:

@@ -112,7 +112,6 @@ class RawWriter:
 
     def append(self, entries: Sequence[Entry]) -> None:
         """Write all of the entries or none. They are on disk on return."""
-        # Many rows to a statement: each one gives up the interpreter's lock, and waits for it.
         with transaction(self._db):
             for start in range(0, len(entries), _ROWS_AT_ONCE):
                 some = entries[start : start + _ROWS_AT_ONCE]
@@ -120,6 +119,7 @@ class RawWriter:
                 self._insert(_WIDEN, [_extent_row(block) for block, _ in some])
 
     def _insert(self, statement: str, rows: Sequence[tuple[object, ...]]) -> None:
+        """All in one statement, since each gives up the interpreter's lock and must wait for it."""
         marks = ",".join([f"({','.join('?' * len(rows[0]))})"] * len(rows))
         self._db.execute(statement.format(marks), list(chain.from_iterable(rows)))
 

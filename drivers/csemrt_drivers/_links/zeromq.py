@@ -118,7 +118,7 @@ class ZmqOutput(Port):
         }
         super().__init__("pub", zmq.XPUB, endpoint, options)
         self._latest, self._ask = latest, ask
-        self._looked_at = 0.0
+        self._looked_at, self._in_burst = 0.0, False
 
     async def run(self) -> None:
         while True:
@@ -130,6 +130,9 @@ class ZmqOutput(Port):
         if time.monotonic() > self._looked_at + _LOOK_S:
             self._take_subscriptions()
         self._send(topic, payload)
+        if not self._in_burst:
+            self._in_burst = True
+            asyncio.get_running_loop().call_soon(self._end_burst)
 
     def answer(self, topic: str, payload: bytes) -> None:
         if not self._awaitable.closed:
@@ -138,6 +141,12 @@ class ZmqOutput(Port):
     def _send(self, topic: str, payload: bytes) -> None:
         self._socket.send(topic.encode(), zmq.SNDMORE)
         self._socket.send(payload)
+
+    def _end_burst(self) -> None:
+        """The sends may have swallowed the wake-up for a subscription that came among them."""
+        self._in_burst = False
+        if not self._awaitable.closed:
+            self._take_subscriptions()
 
     def _take_subscriptions(self) -> None:
         self._looked_at = time.monotonic()

@@ -165,3 +165,10 @@ def test_a_late_block_names_its_stack_as_stale():
     stacks, _, stale = feed([*in_order(current(), field), late])
     assert "gap" in minutes(stacks)[0].flags
     assert ("R1", T0, T0 + 60 * NS) in stale
+
+
+def test_a_caller_may_change_one_stack_and_leave_the_others_as_they_were():
+    first, second, *_ = stack_all(settings(), in_order(current(), noisy()))
+    before = second.source.current_a.copy()
+    first.source.current_a[:] = 0
+    np.testing.assert_array_equal(second.source.current_a, before)
