@@ -1,4 +1,4 @@
-"""MQTT inputs and outputs. This is the only module that uses aiomqtt."""
+"""MQTT inputs and outputs."""
 
 import asyncio
 import contextlib
@@ -16,6 +16,7 @@ from csemrt._wire.addresses import Broker
 from csemrt._wire.fetching import asking_topic
 from csemrt._wire.topics import topic
 from csemrt_drivers._links.link import Ask, Deliver, Delivery, Receipt
+from csemrt_drivers._links.mqtt_client import Client
 
 _RETRY_S = 0.5
 _KEEPALIVE_S = 10
@@ -49,8 +50,8 @@ class _Connection:
     async def close(self) -> None:
         """The connection ends when `run` is cancelled."""
 
-    def _client(self, **options: Any) -> aiomqtt.Client:
-        return aiomqtt.Client(
+    def _client(self, **options: Any) -> Client:
+        return Client(
             self._broker.host,
             self._broker.port,
             identifier=self._identifier,
@@ -64,7 +65,7 @@ class _Connection:
         )
 
     async def _keep_up(
-        self, make: Callable[[], aiomqtt.Client], use: Callable[[aiomqtt.Client], Awaitable[None]]
+        self, make: Callable[[], Client], use: Callable[[Client], Awaitable[None]]
     ) -> None:
         while True:
             try:
@@ -92,7 +93,7 @@ class MqttInput(_Connection):
     async def run(self, deliver: Deliver) -> None:
         await self._keep_up(self._subscriber, lambda client: self._receive(client, deliver))
 
-    def _subscriber(self) -> aiomqtt.Client:
+    def _subscriber(self) -> Client:
         properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
         properties.SessionExpiryInterval = _SESSION_S
         properties.ReceiveMaximum = _IN_FLIGHT
@@ -101,7 +102,7 @@ class MqttInput(_Connection):
         client._client.manual_ack_set(True)
         return client
 
-    async def _receive(self, client: aiomqtt.Client, deliver: Deliver) -> None:
+    async def _receive(self, client: Client, deliver: Deliver) -> None:
         await client.subscribe([(name, 1) for name in (*self._wanted, "csem/nav/#")])
         await client.unsubscribe(self._unwanted)  # the session may date from the other setting
         self.trouble = None
@@ -111,7 +112,7 @@ class MqttInput(_Connection):
             await self._start_over.wait()
             reading.cancel()
 
-    async def _read(self, client: aiomqtt.Client, deliver: Deliver) -> None:
+    async def _read(self, client: Client, deliver: Deliver) -> None:
         batch = []
         async for message in client.messages:
             token = (client, message.mid) if message.qos else None
@@ -173,7 +174,7 @@ class MqttOutput(_Connection):
     async def run(self) -> None:
         await self._keep_up(lambda: self._client(max_inflight_messages=0), self._send)
 
-    async def _send(self, client: aiomqtt.Client) -> None:
+    async def _send(self, client: Client) -> None:
         client.pending_calls_threshold = 2 * _PUBLISH_AT_ONCE
         await client.subscribe(self._asking_topic)
         self.trouble = None
@@ -188,12 +189,12 @@ class MqttOutput(_Connection):
                 await self._send_some(client, self._passing, keep=False)
                 await self._send_some(client, self._answers, keep=False)
 
-    async def _take_requests(self, client: aiomqtt.Client) -> None:
+    async def _take_requests(self, client: Client) -> None:
         """This is also what notices a disconnection."""
         async for message in client.messages:
             self._ask(self, message.payload[:200].decode("latin-1"))
 
-    async def _send_some(self, client: aiomqtt.Client, queue: deque[_Outgoing], keep: bool) -> None:
+    async def _send_some(self, client: Client, queue: deque[_Outgoing], keep: bool) -> None:
         some = [queue.popleft() for _ in range(min(len(queue), _PUBLISH_AT_ONCE))]
         try:
             async with asyncio.TaskGroup() as tasks:

@@ -167,11 +167,13 @@ class _Mqtt:
     async def send(self, payload: bytes) -> None:
         import aiomqtt
 
+        from csemrt_drivers._links.mqtt_client import Client
+
         try:
             if self._client is None:
                 await self.close()
                 tls = ssl.create_default_context() if self._broker.tls else None
-                client = aiomqtt.Client(self._broker.host, self._broker.port, tls_context=tls)
+                client = Client(self._broker.host, self._broker.port, tls_context=tls)
                 await self._exits.enter_async_context(client)
                 await client.subscribe(self._reply_topic)
                 self._client = client

@@ -1,0 +1,17 @@
+import asyncio
+
+import aiomqtt
+import pytest
+
+from csemrt_drivers._links.mqtt_client import Client
+
+
+async def test_a_broker_that_goes_as_a_message_is_queued_leaves_no_traceback(broker, caplog):
+    async with Client("127.0.0.1", broker.port) as client:
+        broker.stop()
+        await asyncio.sleep(0)  # this task resumes in the turn that also finds the socket closed
+        with pytest.raises(aiomqtt.MqttError):
+            await client.publish("csem/status/a/v1", b"", timeout=0.1)
+        with pytest.raises(aiomqtt.MqttError, match="Disconnected"):
+            await anext(client.messages)
+    assert [record.message for record in caplog.records if record.exc_info] == []
