@@ -103,13 +103,14 @@ def growth(folder, repeats):
         large = throughput.daemon(fleet, fleet.messages())
         time, memory = large.cpu_s / base.cpu_s, large.peak_mb / base.peak_mb
         row(f"Ten times the {what}", f"{time:.1f} times the CPU, {memory:.1f} times the memory")
-    for hours in 36, 360:
-        fleet, place = Fleet(stations=1, rate_hz=10, minutes=60 * hours), folder / str(hours)
+    stores = [(Fleet(stations=1, rate_hz=10, minutes=60 * h), folder / str(h)) for h in (36, 360)]
+    for fleet, place in stores:
         stored.fill(fleet, place)
-        took_s = stored.process(fleet, place, "robust")[0]
-        start_s, load_s = stored.start_and_load(fleet, place, PAGE)
-        figures = f"process {took_s:.1f} s, start {start_s:.2f} s, a first page {load_s:.2f} s"
-        row(f"With {hours} hours stored", figures)
+    took_s = [stored.process(fleet, place, "robust")[0] for fleet, place in stores]
+    rounds = [[stored.start_and_load(*store, PAGE) for store in stores] for _ in range(repeats)]
+    start_s, load_s = np.median(rounds, axis=0).T
+    for what, (few, many) in {"process": took_s, "start": start_s, "a first page": load_s}.items():
+        row(f"From 36 hours stored to 360: {what}", f"{few:.2f} s to {many:.2f} s")
 
 
 def start(folder, repeats):
