@@ -207,6 +207,7 @@ def test_a_reference_is_set_aside_by_its_range_even_if_the_fix_comes_late(tmp_pa
         for t_s, east_m in (50, 10_020.0), (110, 9_990.0):
             send_fix(daemon, t_s, east_m=east_m, north_m=0.0)
         key = "R1", T0 + 2 * MINUTE
+        wait_for(lambda: key in stored_stacks(daemon), "the disk")
         wait_for(
             lambda: cleaned(stored_stacks(daemon)[key])["references"] == ["REF1"], "a revision"
         )
