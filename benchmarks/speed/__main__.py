@@ -1,7 +1,6 @@
 """Print the speed figures, or only the parts that are named. All of them take about 14 minutes."""
 
 import argparse
-import statistics
 import tempfile
 from dataclasses import replace
 from functools import partial
@@ -27,7 +26,7 @@ def row(measure, figure):
 def medians(repeats, *measures):
     """The measures take turns, so that a busy spell on the machine falls on all alike."""
     rounds = [[measure() for measure in measures] for _ in range(repeats)]
-    return [statistics.median(values) for values in zip(*rounds, strict=True)]
+    return np.median(rounds, axis=0)
 
 
 def zeromq(folder, repeats):
@@ -107,8 +106,8 @@ def growth(folder, repeats):
     for fleet, place in stores:
         stored.fill(fleet, place)
     took_s = [stored.process(fleet, place, "robust")[0] for fleet, place in stores]
-    rounds = [[stored.start_and_load(*store, PAGE) for store in stores] for _ in range(repeats)]
-    start_s, load_s = np.median(rounds, axis=0).T
+    starts = (partial(stored.start_and_load, fleet, place, PAGE) for fleet, place in stores)
+    start_s, load_s = medians(repeats, *starts).T
     for what, (few, many) in {"process": took_s, "start": start_s, "a first page": load_s}.items():
         row(f"From 36 hours stored to 360: {what}", f"{few:.2f} s to {many:.2f} s")
 
