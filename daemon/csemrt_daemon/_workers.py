@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 import signal
 import threading
 from collections import deque
@@ -40,12 +41,17 @@ class Workers:
         begun: deque[Future[_Result]] = deque()
         try:
             for job in jobs:
-                begun.append(self._pool.submit(work, job))
+                # Left to itself, the pool would pickle it later, while this thread may change it.
+                begun.append(self._pool.submit(_do, work, pickle.dumps(job)))
                 if len(begun) > 2 * self.count:
                     yield begun.popleft().result()
             yield from (future.result() for future in begun)
         except BrokenExecutor:
             raise CsemrtError("a worker was killed, perhaps for memory: try --jobs 1") from None
+
+
+def _do(work: Callable[[_Job], _Result], pickled_job: bytes) -> _Result:
+    return work(pickle.loads(pickled_job))
 
 
 def _cores() -> int:
