@@ -13,8 +13,9 @@ from csemrt._engine.engine import reach_ns
 from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL, Settings
 from csemrt._utc import NS
 from csemrt._wire.stacks import Message, stack_to_message
+from csemrt_daemon._mt.ranges import with_ranges
 from csemrt_daemon._provenance import Provenance
-from csemrt_daemon._reprocess import current_settings, shortfall, stacks_under
+from csemrt_daemon._reprocess import shortfall, stacks_under
 from csemrt_daemon._store.database import naming
 from csemrt_daemon._store.reader import Store
 from csemrt_daemon._store.results import FILE_NAME, ResultsWriter, Retirement, StackRow
@@ -41,6 +42,8 @@ class Tally:
 
 
 class _Job(NamedTuple):
+    """It goes to another process, so its ``settings`` lack the ranges, which hold a store open."""
+
     data_dir: Path
     survey: Survey
     settings: Settings
@@ -72,7 +75,7 @@ def reprocess(
         closing(ResultsWriter(setup.data_dir)) as writer,
         Store(setup.data_dir, tolerant=True) as store,
     ):
-        settings, provenance = current_settings(setup, store), Provenance()
+        settings, provenance = setup.programme.stored_settings(setup.settings, store), Provenance()
         tally = Tally(damaged=store.damaged)
         # What a running daemon adds from now on is not ours to retire.
         unclaimed = {name: store.stack_starts(name) for name in stations}
@@ -115,8 +118,9 @@ def _jobs(
 
 def _work(job: _Job) -> _Outcome:
     with Store(job.data_dir, tolerant=True) as store:
+        settings = with_ranges(job.settings, job.survey, store)
         stacks = list(
-            stacks_under(job.survey, job.settings, store, job.stations, job.start_ns, job.end_ns)
+            stacks_under(job.survey, settings, store, job.stations, job.start_ns, job.end_ns)
         )
         outcome = _Outcome(store.damaged)
         short = cache(lambda: shortfall(job.settings, store))
