@@ -1,10 +1,14 @@
 """A real ``csemrt run`` process, and plain sockets to talk to it that share no code with it."""
 
 import json
+import os
+import random
 import signal
 import socket
 import subprocess
 import time
+from collections import deque
+from contextlib import suppress
 
 import msgpack
 import numpy as np
@@ -15,10 +19,24 @@ from tests.rig.command import CSEMRT
 PATIENCE_S = 60
 
 
+def _own_ports():
+    """Below those that the system gives to outgoing connections, and not another test worker's."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    ports = range(20_000 + worker, 32_000, int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1")))
+    return random.Random(os.getpid()).sample(ports, len(ports))  # apart from a second run's, too
+
+
+_PORTS = deque(_own_ports())
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """A loopback port that stays free until the test gets round to binding it."""
+    for _ in range(len(_PORTS)):
+        _PORTS.rotate()
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", _PORTS[0]))
+            return _PORTS[0]
+    raise AssertionError("no loopback port is free")
 
 
 def wait_for(condition, what="the condition", timeout_s=PATIENCE_S):
