@@ -19,7 +19,10 @@ from csemrt_drivers.transmitters import (
 from csemrt_drivers.transmitters._emulator import Emulator, serve_pty, serve_tcp
 from csemrt_drivers.transmitters._frames import frame, unframe
 from csemrt_drivers.transmitters._sequencer import Sequencer
+from tests.rig.broker import Broker
 from tests.rig.controller import mqtt_controller, zmq_controller
+from tests.rig.daemon import free_port
+from tests.rig.shipped import self_signed
 
 LATER_NS = 4_000_000_000 * 10**9
 serve_loopback = partial(serve_tcp, host="127.0.0.1", port=0)
@@ -67,6 +70,18 @@ async def test_a_command_for_mqtts_never_travels_in_the_clear(broker):
         driver = make_driver("controller", {"url": url.replace("mqtt", "mqtts"), "retries": 0})
         with pytest.raises(LinkError):
             await driver.off()
+
+
+async def test_mqtts_reaches_a_broker_only_if_the_system_trusts_it(tmp_path, monkeypatch):
+    certificate, port = self_signed(tmp_path / "broker"), free_port()
+    secured = f"listener {port} 127.0.0.1\ncertfile {certificate}\nkeyfile {tmp_path}/broker.key"
+    options = {"url": f"mqtts://127.0.0.1:{port}"}
+    with Broker(tmp_path, f"allow_anonymous true\n{secured}") as broker:
+        async with mqtt_controller(hurried(), broker.port):
+            with pytest.raises(LinkError, match="certificate verify failed"):
+                await make_driver("controller", options).off()
+            monkeypatch.setenv("SSL_CERT_FILE", str(certificate))
+            await check_conformance(make_driver("controller", options), ahead_s=10)
 
 
 @pytest.mark.parametrize(
