@@ -1,4 +1,4 @@
-"""aiomqtt's client, less a race with a connection's end."""
+"""aiomqtt's client, less two tracebacks at a connection's end."""
 
 from typing import Any
 
@@ -6,12 +6,17 @@ import aiomqtt
 
 
 class Client(aiomqtt.Client):
-    """aiomqtt 2 has the loop watch a socket one turn after it asks, by the socket's number.
-
-    If the broker hangs up in between, that number is closed, or already another connection's.
-    """
+    async def __aexit__(self, *failure: Any) -> None:
+        await super().__aexit__(*failure)
+        if self._disconnected.done() and not self._disconnected.cancelled():
+            self._disconnected.exception()  # or asyncio logs that nobody looked at it
 
     def _on_socket_register_write(self, client: Any, _userdata: Any, sock: Any) -> None:
+        """aiomqtt 2 has the loop watch a socket one turn after it asks, by the socket's number.
+
+        If the broker hangs up in between, that number is closed, or already another connection's.
+        """
+
         def write() -> None:
             try:
                 client.loop_write()
