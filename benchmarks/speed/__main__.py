@@ -90,26 +90,33 @@ def process(folder, repeats):
     row("by `robust`", f"{robust_s:.1f} s: {robust_s / recipe_s:.2f} times as long")
     several = Fleet(stations=8, minutes=240)
     stored.fill(several, folder / "several")
-    took_s, cores = stored.process(several, folder / "several", "robust")
+    took_s, cores, _ = stored.process(several, folder / "several", "robust")
     row("Eight nodes' four hours", f"{took_s:.1f} s, on {cores:.1f} cores")
 
 
 def growth(folder, repeats):
+    def cost(fleet, messages):
+        result = throughput.daemon(fleet, messages)
+        return result.cpu_s, result.peak_mb
+
     small = Fleet(stations=20, minutes=2)
-    base = throughput.daemon(small, small.messages())
-    for what, change in ("stations", {"stations": 200}), ("sample rate", {"rate_hz": 2500}):
-        fleet = replace(small, **change)
-        large = throughput.daemon(fleet, fleet.messages())
-        time, memory = large.cpu_s / base.cpu_s, large.peak_mb / base.peak_mb
+    fleets = small, replace(small, stations=200), replace(small, rate_hz=2500)
+    base, *larger = medians(repeats, *(partial(cost, f, f.messages()) for f in fleets))
+    for what, (time, memory) in zip(("stations", "sample rate"), larger / base, strict=True):
         row(f"Ten times the {what}", f"{time:.1f} times the CPU, {memory:.1f} times the memory")
+
+
+def hours(folder, repeats):
     stores = [(Fleet(stations=1, rate_hz=10, minutes=60 * h), folder / str(h)) for h in (36, 360)]
     for fleet, place in stores:
         stored.fill(fleet, place)
-    took_s = [stored.process(fleet, place, "robust")[0] for fleet, place in stores]
-    starts = (partial(stored.start_and_load, fleet, place, PAGE) for fleet, place in stores)
-    start_s, load_s = medians(repeats, *starts).T
+    took_s, _, process_mb = np.transpose([stored.process(*store, "robust") for store in stores])
+    starts = (partial(stored.start_and_load, *store, PAGE) for store in stores)
+    start_s, load_s, daemon_mb = medians(repeats, *starts).T
     for what, (few, many) in {"process": took_s, "start": start_s, "a first page": load_s}.items():
         row(f"From 36 hours stored to 360: {what}", f"{few:.2f} s to {many:.2f} s")
+    for what, (few, many) in {"process": process_mb, "the daemon": daemon_mb}.items():
+        row(f"The peak memory of {what}", f"{few:.0f} MB to {many:.0f} MB")
 
 
 def start(folder, repeats):
@@ -129,7 +136,8 @@ def ashore(folder, repeats):
 
 
 def main():
-    parts = {f.__name__: f for f in (zeromq, mqtt, live, stall, process, growth, start, ashore)}
+    every = zeromq, mqtt, live, stall, process, growth, hours, start, ashore
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--repeats", type=int, default=3, help="a figure is the median of these")

@@ -1,6 +1,5 @@
 """What depends on the store: reprocessing, and start-up and page loads after many hours."""
 
-import resource
 import subprocess
 import sys
 import time
@@ -25,15 +24,11 @@ def fill(fleet, folder):
 
 
 def timed(*command):
-    """The seconds that a command takes, and the cores that it keeps busy."""
-
-    def used_s():
-        return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-
-    started, before_s = time.monotonic(), used_s()
-    subprocess.run(list(map(str, command)), check=True, capture_output=True)
-    took_s = time.monotonic() - started
-    return took_s, (used_s() - before_s) / took_s
+    """The seconds that a command takes, the cores that it keeps busy, and its peak MB."""
+    said = subprocess.check_output(
+        [sys.executable, "-m", "benchmarks.speed.usage", *map(str, command)]
+    )
+    return tuple(map(float, said.split()))
 
 
 def process(fleet, folder, method):
@@ -47,11 +42,11 @@ def recipe(folder):
 
 
 def start_and_load(fleet, folder, paths):
-    """The seconds to ``ready``, and to the first answers to these requests."""
+    """The seconds to ``ready`` and to the first answers to these requests, and the peak MB."""
     bind = f"127.0.0.1:{free_port()}"
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with Running(fleet, folder, web={"bind": bind}) as run:
         started = time.monotonic()
         for path in paths:
             direct.open(f"http://{bind}{path}").read()
-        return run.start_s, time.monotonic() - started
+        return run.start_s, time.monotonic() - started, run.peak_mb
