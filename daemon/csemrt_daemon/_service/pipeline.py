@@ -143,10 +143,12 @@ class Pipeline:
     async def _work(self) -> None:
         self._rested.clear()
         try:
-            self.advance(_WINDOWS_AT_ONCE)
-            while self.engine.busy:
-                await asyncio.sleep(_TURN_S)
+            # Writing the first stations' stacks would hold up the last ones'.
+            with self._context.recorder.gathering():
                 self.advance(_WINDOWS_AT_ONCE)
+                while self.engine.busy:
+                    await asyncio.sleep(_TURN_S)
+                    self.advance(_WINDOWS_AT_ONCE)
         finally:
             self._rested.set()
 

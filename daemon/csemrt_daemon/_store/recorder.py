@@ -7,7 +7,7 @@ import shutil
 import sqlite3
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -72,6 +72,7 @@ class Recorder:
             raise
         self._queue = deque([_Batch()])
         self._covered = False  # whether the last checkpoint is after the last block
+        self._gathering = False
         self._waiting, self._room = asyncio.Event(), asyncio.Event()
         self._thread = ThreadPoolExecutor(1, "store")
 
@@ -102,8 +103,20 @@ class Recorder:
         batch.raw_bytes += sum(entry.block.data.nbytes + BLOCK_BYTES for entry in entries)
         if then:
             batch.then.append(then)
-        self._waiting.set()
+        if entries or not self._gathering:
+            self._waiting.set()
         return True
+
+    @contextlib.contextmanager
+    def gathering(self) -> Iterator[None]:
+        """Results that are added meanwhile wait for one commit at its end. Blocks never wait."""
+        self._gathering = True
+        try:
+            yield
+        finally:
+            self._gathering = False
+            if self._queue[-1].results or self._queue[-1].then:
+                self._waiting.set()
 
     def checkpoint(self, body: Message) -> None:
         """Save what a restart needs to know of all that has been queued so far."""
