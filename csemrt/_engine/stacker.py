@@ -259,8 +259,10 @@ class Stacker:
         rising = np.argsort(self._columns_hz)
         freqs_hz, known = self._columns_hz[rising], (np.isfinite(asd) & ~beyond)[:, rising]
         units = (channel.noise_units for job in batch.jobs for channel in job.station.channels)
-        rows = zip(asd[:, rising], known, np.asarray(known.any(axis=1)), units, strict=True)
-        return [
-            Noise(freqs_hz=freqs_hz[where], asd=values[where], units=unit) if any_known else None
-            for values, where, any_known, unit in rows
-        ]
+        noises: list[Noise | None] = []
+        counts = np.count_nonzero(known, axis=1).tolist()
+        for row, (values, unit) in enumerate(zip(asd[:, rising], units, strict=True)):
+            where = slice(None) if counts[row] == len(freqs_hz) else known[row]  # a slice is faster
+            noise = Noise(freqs_hz=freqs_hz[where], asd=values[where], units=unit)
+            noises.append(noise if counts[row] else None)
+        return noises

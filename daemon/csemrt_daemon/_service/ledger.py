@@ -5,6 +5,7 @@ import contextlib
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable, Iterator
+from functools import cache
 from itertools import takewhile
 
 from csemrt._engine.engine import Engine
@@ -69,13 +70,14 @@ class Ledger:
 
     def take(self, stacks: Iterable[Stack]) -> None:
         """Take stacks from the live engine."""
-        fresh = []
+        fresh, stored_at = [], cache(self._context.store.stacked_stations)  # one query for a fleet
         for stack in stacks:
             span, message = (
                 Span(stack.station, stack.start_ns, stack.end_ns),
                 stack_to_message(stack),
             )
-            old = self._latest(message)
+            seen = span[:2] in self._unwritten or stack.station in stored_at(stack.start_ns)
+            old = self._latest(message) if seen else None
             if old is None:
                 fresh.append(message)
             if span in self._ahead or (old and revised(message, old)):

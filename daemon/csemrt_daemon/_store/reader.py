@@ -147,6 +147,11 @@ class Store:
             t for (t,) in self._query("SELECT start_ns FROM stacks WHERE station = ?", [station])
         }
 
+    def stacked_stations(self, start_ns: int) -> set[str]:
+        """Those that have a stack with this start."""
+        query = "SELECT station FROM stacks WHERE start_ns = ?"
+        return {row[0] for row in self._query(query, [start_ns])}
+
     def last_stack_messages(self, station: str, count: int) -> list[Message]:
         """A station's latest stacks, oldest first."""
         query = "SELECT body FROM stacks WHERE station = ? ORDER BY start_ns DESC LIMIT ?"
