@@ -60,9 +60,14 @@ def mqtt(folder, repeats):
 
 
 def live(folder, repeats):
-    latency_s, load, peak_mb = realtime.measure(replace(FLEET, minutes=3))
-    half, most = 1000 * np.quantile(latency_s, [0.5, 0.99])
-    row("Latency at real time", f"half within {half:.0f} ms, 99 % within {most:.0f} ms")
+    def figures():
+        latency_s, load, peak_mb = realtime.measure(replace(FLEET, minutes=3))
+        return *1000 * np.quantile(latency_s, [0.5, 0.99]), load, peak_mb
+
+    runs = np.array([figures() for _ in range(repeats)])
+    half, most, load, peak_mb = np.median(runs, axis=0)
+    spread = f"{runs[:, 1].min():.0f} to {runs[:, 1].max():.0f} in single runs"
+    row("Latency at real time", f"half within {half:.0f} ms, 99 % within {most:.0f} ms ({spread})")
     row("At real time", f"{100 * load:.1f} % of one core, {peak_mb:.0f} MB")
 
 
