@@ -62,8 +62,8 @@ def context(interval: Interval) -> int:
 
 
 def _as_running(stack: Stack) -> Stack:
-    channels = {name: replace(channel, noise=None) for name, channel in stack.channels.items()}
-    return replace(stack, channels=channels, response=None)
+    """Its noise stays: that is left out of the message, far more cheaply than it could be here."""
+    return replace(stack, response=None) if stack.response else stack
 
 
 class Stacker:

@@ -14,7 +14,7 @@ Message = dict[str, Any]
 _POSE_KEYS = tuple(field.name for field in fields(Pose))
 
 
-def stack_to_message(stack: Stack) -> Message:
+def stack_to_message(stack: Stack, with_noise: bool = True) -> Message:
     source = stack.source
     return {
         "station": stack.station,
@@ -39,8 +39,8 @@ def stack_to_message(stack: Stack) -> Message:
         "pose": _pose_to_message(stack.pose),
         "line": stack.line,
         "flags": stack.flags,
-        "channels": {name: _channel_to_message(c) for name, c in stack.channels.items()},
-        "rotated": {name: _channel_to_message(c) for name, c in stack.rotated.items()},
+        "channels": _channels_to_message(stack.channels, with_noise),
+        "rotated": _channels_to_message(stack.rotated, with_noise),
         "response": response_to_message(stack.response),
     }
 
@@ -49,8 +49,12 @@ def _pose_to_message(pose: Pose | None) -> Message | None:
     return {key: getattr(pose, key) for key in _POSE_KEYS} if pose else None
 
 
-def _channel_to_message(channel: ChannelStack) -> Message:
-    noise, cleaned = channel.noise, channel.cleaned
+def _channels_to_message(channels: Mapping[str, ChannelStack], with_noise: bool) -> Message:
+    return {name: _channel_to_message(channel, with_noise) for name, channel in channels.items()}
+
+
+def _channel_to_message(channel: ChannelStack, with_noise: bool) -> Message:
+    noise, cleaned = channel.noise if with_noise else None, channel.cleaned
     return {
         "re": channel.tf.real.tolist(),
         "im": channel.tf.imag.tolist(),

@@ -21,7 +21,7 @@ from csemrt_daemon._service.priming import Position, primed
 from csemrt_daemon._store.recorder import BLOCK_BYTES
 
 BACKLOG_BYTES = 128 * 2**20
-_LULL_S, _GATHER_S = 0.008, 0.04
+_LULL_S, _GATHER_S = 0.003, 0.04
 _TICK_S = 0.25
 _TURN_S = 1e-9  # more than zero, so that sockets and timers that are due go first
 _BLOCKS_AT_ONCE = 256
@@ -257,8 +257,8 @@ class Pipeline:
         self._ledger.take(self._complete(output.stacks))
         self._ledger.revise(output.stale)
         self._ledger.take_amended(self._complete(output.amended))
-        running = [stack_to_message(stack) for stack in self._complete(output.running)]
-        self._context.publish("running", running)
+        running = self._complete(output.running)
+        self._context.publish("running", [stack_to_message(s, with_noise=False) for s in running])
 
     def _complete(self, stacks: list[Stack]) -> list[Stack]:
         for feature in self._context.features if stacks else ():

@@ -62,6 +62,14 @@ def test_each_late_joiner_gets_the_newest_stack_and_nobody_gets_it_twice(idle, p
     assert counts == list(range(len(counts)))
 
 
+def test_a_running_stack_on_the_minute_is_the_finished_one_without_its_noise(idle):
+    stack = idle.stack(T0 + 6 * MINUTE, "R1")
+    running = idle.wait("running", lambda m: (m["station"], m["end_ns"]) == ("R1", stack["end_ns"]))
+    assert running["start_ns"] == stack["start_ns"]
+    assert all(channel["noise"]["asd"] for channel in stack["channels"].values())
+    assert running["channels"] == {k: c | {"noise": None} for k, c in stack["channels"].items()}
+
+
 @pytest.mark.parametrize("transport", ["zmq", "mqtt"])
 def test_a_late_joiner_gets_the_latest_of_every_kind(idle, transport):
     kinds, got = ["stack", "running", "status"], {}
