@@ -33,6 +33,13 @@ def arranged(values: NDArray[T]) -> NDArray[T]:
     return np.asarray(values, order=_order(len(values)))
 
 
+def repeated(row: Real, count: int) -> Real:
+    """An array of one row, so many times."""
+    values = new((count, *row.shape[1:]))
+    values[:] = row
+    return values
+
+
 def stacked(above: NDArray[T], below: NDArray[T]) -> NDArray[T]:
     """The rows of one and then of the other."""
     rows = len(above) + len(below)
@@ -47,7 +54,11 @@ def dot(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
 
 
 def product(a: Complex, b: Real) -> Complex:
-    """``a @ b``, without first making the real one complex."""
+    """``a @ b``, without first making the real one complex. ``b`` may have one row for all."""
+    if len(b) < len(a):
+        parts = np.ascontiguousarray(a.T, np.complex128).view(np.float64)
+        flat = b[0].T @ parts.reshape(len(parts), -1)
+        return arranged(flat.view(np.complex128).reshape(-1, a.shape[1], len(a)).T)
     parts = np.ascontiguousarray(a.mT, np.complex128).view(np.float64)
     return arranged((np.ascontiguousarray(b.mT) @ parts).view(np.complex128).mT)
 

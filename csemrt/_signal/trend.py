@@ -1,14 +1,15 @@
 """Fit a polynomial through a stack's windows, of the lowest order that the data allow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from csemrt._arrays import TINY, Complex, Index, Real
-from csemrt._signal.rows import arranged, dot, new, product, running_sum
+from csemrt._signal.rows import arranged, dot, new, product, repeated, running_sum
 
 HIGHEST_ORDER = 6
-ORDERS = np.arange(HIGHEST_ORDER + 1)
+ORDERS = np.arange(HIGHEST_ORDER + 1, dtype=np.int8)
 # The chance that noise alone earns a term, by order. Each term costs precision at long range, and
 # only curvature is common.
 _FALSE_ALARM = np.array([1, 1, 2e-3, 1e-4, 1e-4, 1e-4, 1e-4])
@@ -16,6 +17,7 @@ _USUAL_COST = 5.0  # the highest order's variance at the centre of a whole stack
 _SCATTER_SHARE = 0.8  # the variance of one window, over that which it adds to a long mean
 _PRODUCT_RULE = np.array([1.0, 2.0])  # at t = 0, (t p)′ = p and (t p)″ = 2 p′
 _ARITHMETIC = 1e-13  # of a column's power: what rounding leaves
+_SHARING_ROWS = 32  # fewer gain nothing by sharing a basis
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +55,12 @@ class Basis:
         values, centre = polynomials[:, :windows].mT, polynomials[:, windows:].swapaxes(0, 1)
         return cls(t, weights, values, centre)
 
+    def repeated(self, rows: int) -> "Basis":
+        """A basis of one row, for so many."""
+        weights, values = repeated(self.weights, rows), repeated(self.values, rows)
+        centre = repeated(self.centre.swapaxes(0, 1), rows).swapaxes(0, 1)
+        return Basis(self.t, weights, values, centre)
+
     @property
     def count(self) -> Index:
         return np.asarray(np.count_nonzero(self.weights, axis=1))
@@ -73,6 +81,12 @@ class Basis:
         return np.asarray(np.einsum("rco,row->rcw", centre, self.values) * self.weights[:, None])
 
 
+@lru_cache(maxsize=16)
+def _shared_basis(t: bytes, weights: bytes) -> Basis:
+    """Of one row. One batch of stations after another asks for the same."""
+    return Basis.on(np.frombuffer(t), np.frombuffer(weights)[None])
+
+
 def join(real: Real, imaginary: Real) -> Complex:
     """As ``real + 1j * imaginary``, in a third of the time."""
     values = np.empty_like(real, np.complex128)
@@ -81,7 +95,9 @@ def join(real: Real, imaginary: Real) -> Complex:
 
 
 def power(values: Complex) -> Real:
-    return values.real**2 + values.imag**2
+    squares = values.real**2
+    squares += values.imag**2
+    return squares
 
 
 def up_to(order: Index) -> Real:
@@ -103,8 +119,7 @@ def _choose_order(basis: Basis, data: Complex, terms: Complex) -> Index:
     needed = chance ** (-1 / np.maximum(spare, 1)) - 1
     earned = (spare >= 1) & (explained * _SCATTER_SHARE > needed * left)
     earned[..., 1] = spare[..., 1] >= 1
-    order: Index = (earned * ORDERS).max(axis=-1)
-    return order
+    return np.asarray((earned * ORDERS).max(axis=-1), np.int64)
 
 
 @dataclass(frozen=True, slots=True)
@@ -120,15 +135,28 @@ class Fit:
 
     @classmethod
     def through(cls, t: Real, data: Complex, weights: Real) -> "Fit":
-        basis = Basis.on(t, weights)
+        """Rows that have lost no window have the same weights, and are far cheaper together."""
+        usual = weights.max(axis=0)
+        odd = np.flatnonzero((weights != usual).any(axis=1))
+        if len(weights) < _SHARING_ROWS + 3 * len(odd):
+            return cls.on(Basis.on(t, weights), data)
+        fit = cls.on(_shared_basis(t.tobytes(), usual.tobytes()), data)
+        fit = replace(fit, basis=fit.basis.repeated(len(weights)))
+        if len(odd):
+            fit.redo(odd, data[odd], weights[odd])
+        return fit
+
+    @classmethod
+    def on(cls, basis: Basis, data: Complex) -> "Fit":
+        """The basis has a row for each of the data's, or one for all."""
         terms = basis.project(data)
         order = _choose_order(basis, data, terms)
         residuals = data - basis.evaluate(terms * up_to(order))
-        return cls(basis, terms, order, residuals, dot(power(residuals), weights[:, None]))
+        return cls(basis, terms, order, residuals, dot(power(residuals), basis.weights[:, None]))
 
     def redo(self, rows: Index, data: Complex, weights: Real) -> None:
         """Fit some rows again, in place. ``data`` and ``weights`` are those rows' alone."""
-        fit, basis = Fit.through(self.basis.t, arranged(data), arranged(weights)), self.basis
+        fit, basis = Fit.on(Basis.on(self.basis.t, arranged(weights)), arranged(data)), self.basis
         basis.weights[rows], basis.values[rows] = weights, fit.basis.values
         basis.centre[:, rows] = fit.basis.centre
         self.terms[rows], self.order[rows] = fit.terms, fit.order
