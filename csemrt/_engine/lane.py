@@ -35,9 +35,9 @@ class Lane:
 
     @property
     def pending(self) -> int:
-        """How many windows and finished stacks have yet to go out. Each costs about the same."""
+        """How many windows have yet to be transformed or stacked, which take a turn each."""
         due = sum(self._grid.stack(number).stop <= self.stream.settled for number in self.open)
-        return self.stream.pending + len(self._running) + due
+        return max(self.stream.pending, len(self._running), due)
 
     def note_windows(self, steps: list[int]) -> None:
         """Take note of the receiver's own new or changed windows."""

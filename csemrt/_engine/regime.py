@@ -26,6 +26,7 @@ _BUFFER_NS = 24 * NS
 _BATCH_BUFFER_PERIODS = 48  # enough to transform a lone station's windows in full batches
 _CURRENT_STEPS = 4096  # how long the current's windows are kept for receivers that lag
 _WAITING_WINDOWS = 200_000  # of all channels together, while the current lags
+_MT_COST = 1.35  # of a stack that is cleaned, in raw ones
 
 
 class Span(NamedTuple):
@@ -153,7 +154,7 @@ class RegimeEngine:
         woken = self.mt is not None and self.mt.take_stirred()
         if woken or self._stirred & self._leaders:
             self._lead(woken)
-        followers = self._take_followers(most_windows)
+        followers = self._take_followers(most_windows / _MT_COST if self.mt else most_windows)
         worked = self._transform(followers)
         self._note_windows(followers)
         if most_windows < math.inf and (worked or self._train(followers, most_windows)):

@@ -1,5 +1,6 @@
 """A bounded buffer of one station's latest samples at one rate."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,10 +37,8 @@ class Ring:
         self.rate_hz = rate_hz
         self.capacity = capacity
         self._anchor_ns = anchor_ns
-        # The slack lets reads be plain slices, at the cost of sliding the samples now and then.
-        self._samples: NDArray[Any] = np.full((channels, capacity * 5 // 4), np.nan, np.float32)
-        self._first = -capacity // 2
-        self._stop = self._first
+        self._samples: NDArray[Any] = np.zeros((channels, capacity), np.float32)
+        self._first = self._stop = 0  # the samples held: sample i is in column i % capacity
         self._skew = 0.0
         self._skews: list[_Mark] = []
         self._conflicts: list[_Mark] = []
@@ -53,18 +52,19 @@ class Ring:
             self._skew = position - first
         if data.dtype != self._samples.dtype and not np.can_cast(data.dtype, self._samples.dtype):
             self._samples = self._samples.astype(np.float64)
-        if stop > self._first + self._samples.shape[1]:
-            self._slide(stop - self.capacity)
-        if first < self._first:
-            data, first = data[self._first - first :], self._first
-            if not len(data):
-                return True
-        where = rows, slice(first - self._first, stop - self._first)
-        if first >= self._stop:
-            self._samples[where] = data.T
-        elif not self._merge(where, data.T, first):
+        oldest = max(stop, self._stop) - self.capacity
+        if stop <= oldest:
+            return True
+        if first < oldest:
+            data, first = data[oldest - first :], oldest
+        if first == self._stop and rows == slice(None):
+            for columns, part in self._pieces(first, stop):
+                self._samples[:, columns] = data[part].T
+            self._first, self._stop = max(self._first, oldest), stop
+        elif not self._merge(rows, first, data.T):
             return False
-        self._stop = max(self._stop, stop)
+        if self._skews or self._conflicts:
+            self._forget_marks()
         if self._skew:
             self._note_skew(_Mark(first, stop, rows, self._skew))
         return True
@@ -83,13 +83,13 @@ class Ring:
 
     def read(self, first: int, out: Real) -> None:
         """Fill ``out`` [channel, sample] from an index on."""
-        start = first - self._first
-        stop = start + out.shape[1]
-        low, high = max(start, 0), min(stop, self._samples.shape[1])
-        if (low, high) != (start, stop):
+        stop = first + out.shape[1]
+        low, high = max(first, self._first), min(stop, self._stop)
+        if (low, high) != (first, stop):
             out[:] = np.nan
-        if low < high:
-            out[:, low - start : high - start] = self._samples[:, low:high]
+            out = out[:, low - first :]
+        for columns, part in self._pieces(low, high):
+            out[:, part] = self._samples[:, columns]
 
     def conflicts(self, first: int, stop: int, out: Mask) -> None:
         """Set ``out`` [channel] for each that has two versions of a sample in this span."""
@@ -97,7 +97,36 @@ class Ring:
             if mark.first < stop and first < mark.stop:
                 out[mark.rows] = True
 
-    def _merge(self, where: tuple[Rows, slice], new: NDArray[Any], first: int) -> bool:
+    def _pieces(self, first: int, stop: int) -> Iterator[tuple[slice, slice]]:
+        """The columns of some samples, and which of those samples they hold: two if they wrap."""
+        done = 0
+        while done < stop - first:
+            column = (first + done) % self.capacity
+            count = min(stop - first - done, self.capacity - column)
+            yield slice(column, column + count), slice(done, done + count)
+            done += count
+
+    def _make_room(self, first: int, stop: int) -> None:
+        """Hold these samples too, as missing, at the cost of the oldest."""
+        oldest = max(stop, self._stop) - self.capacity
+        for span in (first, self._first), (max(self._stop, oldest), stop):
+            for columns, _ in self._pieces(*span):
+                self._samples[:, columns] = np.nan
+        self._first, self._stop = max(min(self._first, first), oldest), max(self._stop, stop)
+
+    def _merge(self, rows: Rows, first: int, new: NDArray[Any]) -> bool:
+        """Store samples [row, sample] that need not follow on from the last."""
+        stop, beyond = first + new.shape[1], first >= self._stop
+        self._make_room(first, stop)
+        news = False
+        for columns, part in self._pieces(first, stop):
+            if beyond:
+                self._samples[rows, columns] = new[:, part]
+            else:
+                news |= self._fill((rows, columns), new[:, part], first + part.start)
+        return beyond or news
+
+    def _fill(self, where: tuple[Rows, slice], new: NDArray[Any], first: int) -> bool:
         old = self._samples[where]
         given = ~np.isnan(new)
         fills = np.isnan(old) & given
@@ -119,11 +148,7 @@ class Ring:
                 return
         self._skews = [*self._skews[-_MOST_MARKS:], new]
 
-    def _slide(self, first: int) -> None:
-        shift = min(first - self._first, self._samples.shape[1])
-        flat = self._samples.reshape(-1)  # which NumPy moves in place, and not by way of a copy
-        flat[:-shift] = flat[shift:]
-        self._samples[:, -shift:] = np.nan
-        self._first = first
-        self._skews = [mark for mark in self._skews if mark.stop > first]
-        self._conflicts = [mark for mark in self._conflicts if mark.stop > first]
+    def _forget_marks(self) -> None:
+        for marks in self._skews, self._conflicts:
+            if marks and marks[0].stop <= self._first:
+                marks[:] = [mark for mark in marks if mark.stop > self._first]

@@ -262,7 +262,11 @@ class Stacker:
         noises: list[Noise | None] = []
         counts = np.count_nonzero(known, axis=1).tolist()
         for row, (values, unit) in enumerate(zip(asd[:, rising], units, strict=True)):
-            where = slice(None) if counts[row] == len(freqs_hz) else known[row]  # a slice is faster
-            noise = Noise(freqs_hz=freqs_hz[where], asd=values[where], units=unit)
-            noises.append(noise if counts[row] else None)
+            if counts[row] == len(freqs_hz):
+                noises.append(Noise(freqs_hz=freqs_hz, asd=values, units=unit))
+            elif counts[row]:
+                where = known[row]
+                noises.append(Noise(freqs_hz=freqs_hz[where], asd=values[where], units=unit))
+            else:
+                noises.append(None)
         return noises

@@ -19,7 +19,7 @@ from csemrt._mt.subtraction import Subtractor
 from csemrt._signal.windows import Layout
 
 _KEPT_STEPS = 4096  # how long the references' windows are kept for receivers that lag
-_TRAINING_COST = 2  # of a channel, in windows stacked
+_TRAINING_COST = 3.5  # of a channel, in windows stacked
 _MOST_RUNS = 64
 _MOST_DOUBTS = 100_000
 

@@ -121,5 +121,5 @@ def _outages(state: Index) -> dict[int, Fault]:
     for channel in np.flatnonzero((state != State.GOOD).mean(axis=1) >= _TOO_MANY).tolist():
         commonest = np.bincount(state[channel])[1:].argmax() + 1
         named = {State.FLAT: Fault.FLAT, State.CLIPPED: Fault.CLIPPED}
-        faults[channel] = named.get(State(int(commonest)), Fault.SILENT)
+        faults[channel] = named.get(int(commonest), Fault.SILENT)
     return faults

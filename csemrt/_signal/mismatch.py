@@ -35,7 +35,7 @@ def compare_halves(
     - The variance [row] that aliasing may add to a sample, where a period holds no whole number.
     """
     change = _change(samples, samples_per_period)
-    bends = np.diff(change, 2, axis=1)
+    bends = _bends(change)
     split = min(math.ceil(delay + samples_per_period / 2 - 1e-6), change.shape[1] - 1)
     sketch = np.zeros((len(samples), 2, SKETCH))
     energy = np.empty((len(samples), 2, BANDS))
@@ -56,11 +56,18 @@ def compare_halves(
         if len(loud):
             fitted = np.hstack([drift, lines])[loud] @ shapes[:, : starts[1]].T * len(shapes)
             # What was fitted may be a changing signal, and taking that away would add bends.
-            without = _mean_square(np.diff(part[loud] - fitted, 2, axis=1))
+            without = _mean_square(_bends(part[loud] - fitted))
             energy[loud, cell, 1] = np.minimum(energy[loud, cell, 1], without)
     if is_whole(samples_per_period):
         return sketch, energy, hum, np.zeros(len(samples))
     return sketch, energy, hum, _aliasing(samples, energy[..., 1].min(axis=1))
+
+
+def _bends(values: Real) -> Real:
+    """The second differences along each row. All rows are differenced as one, which is quicker."""
+    steps, bends = np.diff(values.ravel()), np.empty(values.shape)
+    np.subtract(steps[1:], steps[:-1], out=bends.ravel()[:-2])
+    return bends[:, :-2]
 
 
 def _mean_square(values: Real) -> Real:

@@ -1,8 +1,8 @@
 """What is kept of a window once its samples have been transformed."""
 
 from dataclasses import dataclass, field
-from enum import IntEnum
 from functools import cached_property
+from typing import Final
 
 import numpy as np
 
@@ -18,15 +18,15 @@ _LOW_PROBES = (1, 2, 4, 6, 12, 18)
 _HIGH_PROBES = (26, 40, 64, 100, 160, 250, 400)
 
 
-class State(IntEnum):
-    """Whether a window can be used, and if not, why."""
+class State:
+    """Whether a window can be used, and if not, why. NumPy is slow to compare with an enum."""
 
-    GOOD = 0
-    CLIPPED = 1
-    FLAT = 2
-    CONFLICT = 3  # two versions of the same samples
-    EDGE = 4  # its own period is whole, but samples are missing under the taper's tails
-    GAP = 5  # samples are missing from its own period
+    GOOD: Final = 0
+    CLIPPED: Final = 1
+    FLAT: Final = 2
+    CONFLICT: Final = 3  # two versions of the same samples
+    EDGE: Final = 4  # its own period is whole, but samples are missing under the taper's tails
+    GAP: Final = 5  # samples are missing from its own period
 
 
 @dataclass(frozen=True)

@@ -45,6 +45,12 @@ def stack_to_message(stack: Stack, with_noise: bool = True) -> Message:
     }
 
 
+def without_noise(message: Message) -> Message:
+    """Far cheaper than making the message again. The two share their lists."""
+    channels = {name: channel | {"noise": None} for name, channel in message["channels"].items()}
+    return message | {"channels": channels}
+
+
 def _pose_to_message(pose: Pose | None) -> Message | None:
     return {key: getattr(pose, key) for key in _POSE_KEYS} if pose else None
 

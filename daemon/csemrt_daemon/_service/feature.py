@@ -46,6 +46,9 @@ class Feature:
         """Add to stacks, stored or running, that are fresh from the live engine."""
         return stacks
 
+    def on_running(self, stacks: Sequence[Stack]) -> None:
+        """See the running stacks, complete, as they go out."""
+
     def on_published(self, kind: str, messages: Sequence[Message]) -> None:
         """See what goes out as ``stack``, ``running`` or ``status``."""
 

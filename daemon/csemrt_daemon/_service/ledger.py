@@ -68,15 +68,12 @@ class Ledger:
         self._ahead = {Span(*span) for span in saved["ahead"]}
         self.revise([*self._asked, *(Span(*span) for span in saved["owed"])])
 
-    def take(self, stacks: Iterable[Stack]) -> None:
+    def take(self, messages: Iterable[Message]) -> None:
         """Take stacks from the live engine."""
         fresh, stored_at = [], cache(self._context.store.stacked_stations)  # one query for a fleet
-        for stack in stacks:
-            span, message = (
-                Span(stack.station, stack.start_ns, stack.end_ns),
-                stack_to_message(stack),
-            )
-            seen = span[:2] in self._unwritten or stack.station in stored_at(stack.start_ns)
+        for message in messages:
+            span = _span(message)
+            seen = span[:2] in self._unwritten or span.station in stored_at(span.start_ns)
             old = self._latest(message) if seen else None
             if old is None:
                 fresh.append(message)

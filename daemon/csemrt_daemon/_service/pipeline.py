@@ -9,10 +9,11 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
 
 from csemrt._engine.engine import Engine
-from csemrt._engine.regime import Output, Span
-from csemrt._records import Block, Stack
-from csemrt._wire.stacks import Message, stack_to_message
+from csemrt._engine.regime import Span
+from csemrt._records import Block
+from csemrt._wire.stacks import Message
 from csemrt_daemon._reprocess import current_settings
+from csemrt_daemon._service.dispatch import dispatch
 from csemrt_daemon._service.feature import Context
 from csemrt_daemon._service.ledger import Ledger
 from csemrt_daemon._service.logs import log
@@ -25,7 +26,7 @@ _LULL_S, _GATHER_S = 0.003, 0.04
 _TICK_S = 0.25
 _TURN_S = 1e-9  # more than zero, so that sockets and timers that are due go first
 _BLOCKS_AT_ONCE = 256
-_WINDOWS_AT_ONCE = 480  # of all channels: some tens of milliseconds, and then the loop has a turn
+_WINDOWS_AT_ONCE = 420  # of all channels: some tens of milliseconds, and then the loop has a turn
 _FAULT_SHOWN_S = 60.0
 
 
@@ -85,6 +86,12 @@ class Pipeline:
         if self._backlog_bytes > BACKLOG_BYTES:
             await self.ready()
         await self._rested.wait()
+
+    async def pause(self) -> None:
+        """Wait until the engine has no work left, but not for long."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_TICK_S):
+                await self._rested.wait()
 
     def when_rested(self, call: Callable[[], None]) -> None:
         """Have it called once, when the engine next has no work left."""
@@ -240,7 +247,7 @@ class Pipeline:
 
     def advance(self, most_windows: float = math.inf) -> None:
         try:
-            self._send(self.engine.advance(most_windows))
+            dispatch(self.engine.advance(most_windows), self._context, self._ledger)
         except Exception as error:
             self._start_afresh(error, self.engine.owed())
 
@@ -252,15 +259,3 @@ class Pipeline:
         self._context.alarms.set("engine_fault", None, text, "failed")
         self.engine, self._silent = Engine(self.engine.settings), {}
         self._ledger.revise(owed)
-
-    def _send(self, output: Output) -> None:
-        self._ledger.take(self._complete(output.stacks))
-        self._ledger.revise(output.stale)
-        self._ledger.take_amended(self._complete(output.amended))
-        running = self._complete(output.running)
-        self._context.publish("running", [stack_to_message(s, with_noise=False) for s in running])
-
-    def _complete(self, stacks: list[Stack]) -> list[Stack]:
-        for feature in self._context.features if stacks else ():
-            stacks = feature.complete(stacks)
-        return stacks

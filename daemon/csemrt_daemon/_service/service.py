@@ -154,6 +154,7 @@ class Service:
                     source.ask_again()
             self._pipeline.when_rested(self._checkpoint)
             await asyncio.sleep(1 - (time.monotonic() - started) % 1)
+            await self._pipeline.pause()  # a fleet's status would hold up its stacks
 
     def _is_catching_up(self) -> bool:
         return self._pipeline.replaying or self._ledger.revising

@@ -15,14 +15,11 @@ from csemrt_daemon._web.source import Source
 
 
 class Monitor(Feature):
-    """It must come last, to see stacks as they are published."""
-
     def __init__(self, context: Context, pipeline: Pipeline, locating: Locating, web: Web) -> None:
         self._context, self._pipeline, self._locating, self._web = context, pipeline, locating, web
         self._source = Source(context.setup, context.setup.settings, locating.lines)
         self._token = web.read_token()
         self._server = Server(self._source, self._token)
-        self._completed: list[Stack] = []
 
     async def start(self) -> None:
         host, port = self._web.address
@@ -36,17 +33,14 @@ class Monitor(Feature):
     def carries_on(self, old: Setup, new: Setup) -> bool:
         return new.survey.web == self._web and self._web.read_token() == self._token
 
-    def complete(self, stacks: list[Stack]) -> list[Stack]:
-        self._completed = stacks  # kept to save decoding them, if they go out as running stacks
-        return stacks
+    def on_running(self, stacks: Sequence[Stack]) -> None:
+        for stack in stacks:
+            self._source.latest[stack.station] = stack
+            self._source.since_ns.setdefault(stack.station, stack.end_ns)
 
     def on_published(self, kind: str, messages: Sequence[Message]) -> None:
         source = self._source
-        if kind == "running":
-            for stack in self._completed:
-                source.latest[stack.station] = stack
-                source.since_ns.setdefault(stack.station, stack.end_ns)
-        elif kind == "stack":
+        if kind == "stack":
             stations = {message["station"] for message in messages}
 
             def stored() -> None:
