@@ -98,18 +98,24 @@ def transform(
     features[:, at["piled"].start] = _piled_up(samples, cut, low, high, noisy)
     features[:, : kernel.shape[1]] = samples @ kernel
 
-    turn = np.exp(-2j * np.pi * late_periods[:, None] * layout.columns)
-    for re, im in (at["re"], at["im"]), (at["ramp_re"], at["ramp_im"]):
-        value = (features[:, re] + 1j * features[:, im]) * turn[:, : re.stop - re.start]
-        features[:, re], features[:, im] = value.real, value.imag
     if layout.dense:
         dense = window_spectrum(samples, cut.samples_per_period, cut.delay, layout.dense)
-        dense *= np.exp(-2j * np.pi * late_periods[:, None] * np.arange(1, layout.dense + 1))
         features[:, at["dense_re"]], features[:, at["dense_im"]] = dense.real, dense.imag
+    if late_periods.any():
+        _turn_back(features, layout, late_periods)
     features[:, at["swing"].start] = high - low
     features[:, at["samples_per_period"]] = cut.samples_per_period
     features[:, at["state"].start] = state
     return features
+
+
+def _turn_back(features: Real, layout: Layout, late_periods: Real) -> None:
+    """Undo the phase that a late kernel gives."""
+    parts = {"": layout.columns, "ramp_": layout.harmonics, "dense_": range(1, layout.dense + 1)}
+    for prefix, harmonics in parts.items():
+        re, im = features[:, layout.at[prefix + "re"]], features[:, layout.at[prefix + "im"]]
+        turned = (re + 1j * im) * np.exp(-2j * np.pi * late_periods[:, None] * harmonics)
+        re[:], im[:] = turned.real, turned.imag
 
 
 def _rounding(samples: Real, low: Real, high: Real) -> Real:

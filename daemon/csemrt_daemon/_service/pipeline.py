@@ -89,9 +89,13 @@ class Pipeline:
 
     async def pause(self) -> None:
         """Wait until the engine has no work left, but not for long."""
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_TICK_S):
-                await self._rested.wait()
+        if self.engine.busy:
+            rested = asyncio.Event()
+            self.when_rested(rested.set)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_TICK_S):
+                    await rested.wait()
+            self._on_rest.discard(rested.set)
 
     def when_rested(self, call: Callable[[], None]) -> None:
         """Have it called once, when the engine next has no work left."""
