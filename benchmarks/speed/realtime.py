@@ -1,11 +1,13 @@
 """Latency, CPU and memory while the fleet sends in real time, to 20 clients."""
 
+import contextlib
+import io
 import multiprocessing
 import tempfile
 import time
 from pathlib import Path
 
-import msgspec
+import msgpack
 import numpy as np
 import zmq
 
@@ -17,25 +19,34 @@ CLIENTS = 20
 HEAD_START_S = 96  # sent at once, so that the running stacks are full
 # A window reaches half a period past a stack's end, and two samples more.
 NEEDED_S = 2
-
-
-class Head(msgspec.Struct):
-    station: str
-    end_ns: int
+HEAD_BYTES = 96  # of a message: enough to hold its station and its times
 
 
 def clients(url, pipe):
-    """Note when each message reaches each client, and read them only afterwards."""
-    poller, heard = zmq.Poller(), []
+    """Note when each message reaches each client, and read them only afterwards.
+
+    One process stands in for all, so whatever it spends on one client is counted against the rest.
+    It takes each message whole, but keeps only its head.
+    """
+    poller, heads, times = zmq.Poller(), [], []
     for _ in range(CLIENTS):
         poller.register(listener(url, "stack", "running"), zmq.POLLIN)
     pipe.send("ready")
     while not pipe.poll():
         for socket, _ in poller.poll(100):
-            while socket.get(zmq.EVENTS):
-                socket.recv()
-                heard.append((socket.recv(), time.monotonic()))
-    pipe.send([(msgspec.msgpack.decode(payload, type=Head), at) for payload, at in heard])
+            with contextlib.suppress(zmq.Again):
+                while socket.recv(zmq.NOBLOCK):
+                    heads.append(socket.recv()[:HEAD_BYTES])
+                    times.append(time.monotonic())
+    pipe.send(list(zip(map(station_and_end, heads), times, strict=True)))
+
+
+def station_and_end(head):
+    reader, found = msgpack.Unpacker(io.BytesIO(head)), {}
+    reader.read_map_header()
+    while not found.keys() >= {"station", "end_ns"}:
+        found |= {reader.unpack(): reader.unpack()}
+    return found["station"], found["end_ns"]
 
 
 def measure(fleet):
@@ -68,5 +79,5 @@ def measure(fleet):
         ours.send("stop")
         heard = ours.recv()
         watchers.join()
-    keys = [((h.station, (h.end_ns - fleet.start_ns) // NS + NEEDED_S), at) for h, at in heard]
+    keys = [((name, (end - fleet.start_ns) // NS + NEEDED_S), at) for (name, end), at in heard]
     return np.array([at - sent[key] for key, at in keys if key in sent]), load, peak_mb
