@@ -1,11 +1,13 @@
 """Say how the references and the training are doing: in alarms, and in ``status``."""
 
 from collections import defaultdict
+from collections.abc import Mapping
+from itertools import islice
 
 import numpy as np
 
 from csemrt._arrays import Real
-from csemrt._engine.settings import Settings
+from csemrt._engine.settings import Settings, Station
 from csemrt._mt.liaison import Liaison
 from csemrt._mt.panel import FEWEST_DOF, Fault
 from csemrt._mt.subtraction import Progress
@@ -39,14 +41,13 @@ class Watch:
 
     def status(self, settings: Settings, liaison: Liaison) -> Message:
         mt, subtractor = liaison.mt, liaison.subtractor
+        stations = [station for station in settings.receivers if station.name not in mt.references]
+        figures = _figures(subtractor.progress)
         receivers = {
             station.name: _receiver(
-                [channel.name for channel in station.channels],
-                subtractor.progress.get(station.name),
-                station.name in subtractor.cleaning,
+                station, *figures.get(station.name, (0, [])), station.name in subtractor.cleaning
             )
-            for station in settings.receivers
-            if station.name not in mt.references
+            for station in stations
         }
         references, first = {}, 0
         for name in mt.stations:
@@ -94,27 +95,36 @@ class Watch:
         }
 
 
-def _receiver(channels: list[str], progress: Progress | None, cleaning: bool) -> Message:
-    dof = 0 if progress is None else int(progress.dof.max())
-    if progress is None or dof < FEWEST_DOF:
+def _receiver(station: Station, dof: int, figures: list[Message], cleaning: bool) -> Message:
+    if dof < FEWEST_DOF:
         return {"state": "untrained", "cleaning": False, "windows": dof, "channels": {}}
-    figures = zip(
-        channels,
-        _rounded(progress.coherence, 4),
-        _rounded(10 * np.log10(progress.removed), 1),
-        progress.rank.max(axis=1).tolist(),
-        strict=True,
-    )
     return {
         "state": "trained" if dof >= _TRAINED_DOF else "training",
         "cleaning": cleaning,
         "windows": dof,
-        "channels": {
-            name: {"coherence": coherence, "removed_db": removed_db, "rank": rank}
-            for name, coherence, removed_db, rank in figures
-        },
+        "channels": {c.name: each for c, each in zip(station.channels, figures, strict=True)},
+    }
+
+
+def _figures(progress: Mapping[str, Progress]) -> dict[str, tuple[int, list[Message]]]:
+    """Each station's degrees of freedom and its channels' figures, worked out for all at once."""
+    if not progress:
+        return {}
+    parts = progress.values()
+    rows = zip(
+        _rounded(np.concatenate([part.coherence for part in parts]), 4),
+        _rounded(10 * np.log10(np.concatenate([part.removed for part in parts])), 1),
+        np.concatenate([part.rank for part in parts]).max(axis=1).tolist(),
+        strict=True,
+    )
+    channels = ({"coherence": c, "removed_db": db, "rank": rank} for c, db, rank in rows)
+    return {
+        name: (max(part.dof.tolist()), list(islice(channels, len(part.dof))))
+        for name, part in progress.items()
     }
 
 
 def _rounded(values: Real, digits: int) -> list[list[float | None]]:
-    return [[None if x != x else x for x in row] for row in values.round(digits).tolist()]
+    rounded = values.round(digits).astype(object)
+    rounded[np.isnan(values)] = None
+    return list(rounded.tolist())
