@@ -6,7 +6,7 @@ import pytest
 from csemrt._engine.engine import stack_all
 from csemrt._signal import rows
 from csemrt._signal.order import quantile
-from csemrt._signal.trend import HIGHEST_ORDER, Basis
+from csemrt._signal.trend import HIGHEST_ORDER, Basis, Fit
 from tests.rig.synthetic import cut, feed, in_order, settings, signal, times
 
 pytestmark = pytest.mark.parametrize("count", [3, 40])
@@ -21,6 +21,7 @@ def test_the_stand_ins_give_what_numpy_does(count, windows):
     kept = a.copy()
     np.testing.assert_allclose(rows.dot(a, b), np.vecdot(a, b), atol=1e-12)
     np.testing.assert_allclose(rows.product(a + 1j * b, b.mT), (a + 1j * b) @ b.mT, atol=1e-12)
+    np.testing.assert_allclose(rows.product(a + 1j, b[:1].mT), (a + 1j) @ b[:1].mT, atol=1e-12)
     np.testing.assert_allclose(rows.running_sum(a), np.cumsum(a, axis=2), atol=1e-12)
     np.testing.assert_allclose(rows.running_sum(a, axis=1), np.cumsum(a, axis=1), atol=1e-12)
     np.testing.assert_array_equal(rows.running_least(a), np.minimum.accumulate(a, axis=2))
@@ -46,6 +47,24 @@ def test_a_trend_and_its_derivatives_are_those_of_weighted_least_squares(count, 
         shares = basis.filter(np.full((count, 1), order), derivative)
         np.testing.assert_allclose(basis.at_centre(terms, derivative), expected, atol=1e-10)
         np.testing.assert_allclose((data * shares).sum(axis=2), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("odd", [0, 2, 30])
+def test_rows_that_share_their_weights_fit_as_well_as_those_that_do_not(count, odd):
+    rng, t = np.random.default_rng(odd), np.arange(15.0) - 6.7
+    noise = rng.normal(size=(count, 2, 15)) + 1j * rng.normal(size=(count, 2, 15))
+    data = rows.arranged(noise + rng.integers(2, size=(count, 2, 1)) * t**3)
+    weights = rows.arranged(np.tile(1 + rng.random(15), (count, 1)))
+    weights[:odd, 4] = 0
+    for _ in range(2):  # the first fit must not spoil the basis that the second shares
+        fit = Fit.through(t, data, weights.copy("K"))
+        for row, column in np.ndindex(count, 2):
+            values, order = data[row, column], fit.order[row, column]
+            trend = np.polynomial.Polynomial.fit(t, values, order, w=np.sqrt(weights[row]))
+            np.testing.assert_allclose(fit.residuals[row, column], values - trend(t), atol=1e-9)
+        np.testing.assert_array_equal(fit.order >= 3, (data != noise).any(axis=2))
+        np.testing.assert_array_equal(fit.basis.weights, weights)
+        fit.redo(np.array([0]), data[:1], np.ones((1, 15)))
 
 
 @pytest.mark.parametrize("live", [True, False])
