@@ -58,4 +58,6 @@ def _describe(setup: Setup, settings: Settings, stack: Message) -> Message | Non
 def _plain(value: Any) -> Any:
     if isinstance(value, complex):
         return [float(value.real), float(value.imag)]
+    if callable(value):  # it answers from the store, and is no setting
+        return None
     return value.tolist() if hasattr(value, "tolist") else repr(value)

@@ -212,3 +212,6 @@ def test_a_reference_is_set_aside_by_its_range_even_if_the_fix_comes_late(tmp_pa
             lambda: cleaned(stored_stacks(daemon)[key])["references"] == ["REF1"], "a revision"
         )
     assert cleaned(stored_stacks(daemon)["R1", T0 + MINUTE])["references"] == list(REFERENCES)
+    identity = stored_stacks(daemon)[key]["settings_id"]
+    mt = json.loads(csemrt("settings", daemon.survey, identity).stdout)["engine"]["mt"]
+    assert (mt["least_range_m"], mt["too_near"]) == (10_000, None)
