@@ -1,6 +1,8 @@
 """Fixtures for the whole suite. The parts behind them are in ``tests/rig``."""
 
+import contextlib
 import os
+import socket
 from pathlib import Path
 
 import pytest
@@ -25,6 +27,12 @@ def field_data():
 def broker(tmp_path_factory):
     with Broker(tmp_path_factory.mktemp("broker")) as running:
         yield running
+
+
+def pytest_configure(config):
+    """A demo takes port 8080 if it is free, so two at once would race for it. Keep it taken."""
+    with contextlib.suppress(OSError):  # it is taken already, as it is for every worker
+        config.add_cleanup(socket.create_server(("127.0.0.1", 8080)).close)
 
 
 def pytest_sessionfinish(session):
