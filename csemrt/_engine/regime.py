@@ -36,6 +36,10 @@ class Span(NamedTuple):
     start_ns: int
     end_ns: int
 
+    @classmethod
+    def of(cls, stack: Stack) -> "Span":
+        return cls(stack.station, stack.start_ns, stack.end_ns)
+
 
 @dataclass(slots=True)
 class Output:

@@ -41,13 +41,13 @@ class Watch:
 
     def status(self, settings: Settings, liaison: Liaison) -> Message:
         mt, subtractor = liaison.mt, liaison.subtractor
-        stations = [station for station in settings.receivers if station.name not in mt.references]
         figures = _figures(subtractor.progress)
         receivers = {
             station.name: _receiver(
                 station, *figures.get(station.name, (0, [])), station.name in subtractor.cleaning
             )
-            for station in stations
+            for station in settings.receivers
+            if station.name not in mt.references
         }
         references, first = {}, 0
         for name in mt.stations:

@@ -97,7 +97,7 @@ class Ledger:
         for stack in stacks:
             # A revision under way may not have seen the reference, and must not have the last word.
             if any(s.station == stack.station and s[1] <= stack.start_ns < s[2] for s in owed):
-                self.revise([Span(stack.station, stack.start_ns, stack.end_ns)])
+                self.revise([Span.of(stack)])
             elif changed := revised(message := stack_to_message(stack), self._latest(message)):
                 news.append(changed)
         self._issue(news)

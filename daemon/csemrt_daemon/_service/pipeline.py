@@ -179,7 +179,7 @@ class Pipeline:
         output = self.engine.advance()
         position = Position.of(self.engine, self._silent)
         for stack in *output.stacks, *output.amended:
-            position.owed.append(Span(stack.station, stack.start_ns, stack.end_ns))
+            position.owed.append(Span.of(stack))
         self._ledger.revise(output.stale)
         return position
 

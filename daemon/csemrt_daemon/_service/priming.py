@@ -67,7 +67,7 @@ def primed(
                 span.start_ns < stack.end_ns and stack.start_ns < span.end_ns
                 for span in owed[stack.station]
             ):
-                doubtful.add(Span(stack.station, stack.start_ns, stack.end_ns))
+                doubtful.add(Span.of(stack))
         on_progress()
 
     for spans in _recent(settings, position), position.held:

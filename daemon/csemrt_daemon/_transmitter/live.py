@@ -93,7 +93,7 @@ class Transmitting(Feature):
         """While the disk is full the engine cannot be rebuilt: keep back what it has got wrong."""
         since_ns = first_difference(self._pipeline.engine.settings.regimes, self._regimes)
         wrong = [stack for stack in stacks if stack.end_ns > since_ns]
-        self._context.revise({Span(s.station, s.start_ns, s.end_ns) for s in wrong})
+        self._context.revise(set(map(Span.of, wrong)))
         self._newest_ns = max([self._newest_ns, *(stack.end_ns for stack in stacks)])
         return [stack for stack in stacks if stack.end_ns <= since_ns]
 
