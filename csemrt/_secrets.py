@@ -78,6 +78,33 @@ class Login:
         return context
 
 
+@dataclass(frozen=True, slots=True)
+class LoginFiles:
+    """The keys with which a link logs in to a broker. Making one reads no file."""
+
+    username: str | None = None
+    password_file: Path | None = None
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+
+    def check(self, tls: bool) -> None:
+        if self.password_file and self.username is None:
+            raise CsemrtError("password_file needs username")
+        if self.key_file and not self.cert_file:
+            raise CsemrtError("key_file needs cert_file")
+        if (self.ca_file or self.cert_file) and not tls:
+            raise CsemrtError("certificates are only used with TLS: start the url with mqtts://")
+
+    def read(self, tls: bool) -> Login:
+        """Read the password, and try the certificates."""
+        password = read_password(self.password_file) if self.password_file else None
+        login = Login(self.username, password, self.ca_file, self.cert_file, self.key_file)
+        if tls:
+            login.tls_context()
+        return login
+
+
 def read_password(path: Path, key: str = "password_file") -> str:
     password = _read(path, key).strip("\r\n")
     if not password or "\n" in password:

@@ -65,12 +65,12 @@ async def zmq_controller(sequencer, url="tcp://127.0.0.1:*"):
 
 
 @asynccontextmanager
-async def mqtt_controller(sequencer, port):
+async def mqtt_controller(sequencer, port, **login):
     async def serve():
         async for message in client.messages:
             await client.publish("csem/txreply/TX/v1", answer(sequencer, message.payload))
 
-    async with aiomqtt.Client("127.0.0.1", port) as client:
+    async with aiomqtt.Client("127.0.0.1", port, **login) as client:
         await client.subscribe("csem/txcommand/TX/v1")
         async with _running(serve()):
             yield f"mqtt://127.0.0.1:{port}"

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from csemrt._secrets import LoginFiles
 from csemrt._wire.addresses import Broker
 from csemrt_daemon._survey.keys import FilePath, Table
 
@@ -56,14 +57,14 @@ class MqttLink(Table):
     cert_file: FilePath | None = None
     key_file: FilePath | None = None
 
+    @property
+    def login(self) -> LoginFiles:
+        files = self.password_file, self.ca_file, self.cert_file, self.key_file
+        return LoginFiles(self.username, *files)
+
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if self.password_file and self.username is None:
-            raise ValueError("password_file needs username")
-        if self.key_file and not self.cert_file:
-            raise ValueError("key_file needs cert_file")
-        if (self.ca_file or self.cert_file) and not Broker.at(self.url).tls:
-            raise ValueError("certificates are only used with TLS: start the url with mqtts://")
+        self.login.check(Broker.at(self.url).tls)
         return self
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from csemrt._errors import CsemrtError
-from csemrt._secrets import Login, read_password, read_public_keys, read_secret_key
-from csemrt._wire.addresses import Broker, is_loopback
+from csemrt._secrets import Login, read_public_keys, read_secret_key
+from csemrt._wire.addresses import Broker, is_loopback, is_mqtt
 from csemrt_daemon._survey.links import (
     MqttInputLink,
     MqttLink,
@@ -38,6 +38,7 @@ class MqttPlan(NamedTuple):
 
 
 Plan = ZmqPlan | MqttPlan
+_DRIVER = "transmitter.driver"
 
 
 def plans_of(setup: Setup) -> list[Plan]:
@@ -45,7 +46,8 @@ def plans_of(setup: Setup) -> list[Plan]:
     plans = []
     for label, link in _labelled(setup):
         try:
-            plans.append(_plan(link, setup.survey.stations))
+            plan = _plan(link, setup.survey.stations)
+            plans += [] if label == _DRIVER else [plan]  # the driver makes its own connection
         except CsemrtError as error:
             raise CsemrtError(f"{setup.path}: {label}.{error}") from None
     return plans
@@ -90,14 +92,15 @@ def _labelled(setup: Setup) -> Iterator[tuple[str, ZmqLink | MqttLink]]:
     for table, links in ("inputs", setup.survey.inputs), ("outputs", setup.survey.outputs):
         for number, link in enumerate(links, 1):
             yield f"{table}[{number}]", link
+    driver = setup.survey.transmitter.driver
+    if driver and driver.name == "controller" and is_mqtt((keys := driver.model_dump())["url"]):
+        keys = {key: keys[key] for key in keys.keys() & MqttLink.model_fields.keys()}
+        yield _DRIVER, MqttLink(transport="mqtt", **keys)
 
 
 def _plan(link: ZmqLink | MqttLink, stations: tuple[str, ...]) -> Plan:
     if isinstance(link, MqttLink):
-        password = read_password(link.password_file) if link.password_file else None
-        login = Login(link.username, password, link.ca_file, link.cert_file, link.key_file)
-        if Broker.at(link.url).tls:
-            login.tls_context()
+        login = link.login.read(Broker.at(link.url).tls)
         if isinstance(link, MqttOutputLink):
             return MqttPlan(False, link.url, login, (), link.status_every_s)
         only = stations if isinstance(link, MqttInputLink) and link.only_listed else ()

@@ -1,10 +1,12 @@
 """The keys of ``[transmitter]`` that say what it sends, and how it is commanded and watched."""
 
-from typing import Annotated, Literal, Self
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, ValidationInfo, model_validator
 
 from csemrt_daemon._survey.keys import FilePath, Moment, Positive, Table
+from csemrt_drivers.transmitters._registry import with_paths_from
 
 Period = Annotated[float, Field(ge=0.001, le=3600)]
 Harmonics = Annotated[
@@ -20,6 +22,13 @@ class Driver(Table):
     model_config = ConfigDict(extra="allow")
 
     name: str
+
+    @model_validator(mode="before")
+    @classmethod
+    def _files_are_beside_the_survey(cls, keys: Any, info: ValidationInfo) -> Any:
+        if isinstance(keys, dict) and isinstance(name := keys.get("name"), str):
+            return with_paths_from((info.context or {}).get("folder", Path()), name, keys)
+        return keys
 
 
 class Limits(Table):

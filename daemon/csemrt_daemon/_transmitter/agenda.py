@@ -69,29 +69,30 @@ class Agenda:
                 return Setting(from_ns, setting.table, setting.harmonics)
         return Setting(from_ns, table)
 
-    def wanted(self, journal: Journal) -> list[Setting]:
-        """In order of time. At one time, an order overrides the survey file."""
-        return sorted([*self.schedule, *journal.orders], key=lambda setting: setting.from_ns)
+    def wanted(self, journal: Journal, trial: Sequence[Setting] = ()) -> list[Setting]:
+        """What is declared, in order of time. At one time, an order overrides the survey file."""
+        return sorted([*self.schedule, *journal.declarations, *trial], key=lambda s: s.from_ns)
 
-    def declared(self, journal: Journal) -> list[Setting]:
+    def declared(self, journal: Journal, trial: Sequence[Setting] = ()) -> list[Setting]:
         """The history of a transmitter that others run to this schedule."""
-        wanted = self.wanted(journal)
+        wanted = self.wanted(journal, trial)
         if wanted and wanted[0].from_ns == BEFORE_ALL:
             return [wanted[0], *plan(wanted[1:], wanted[0], BEFORE_ALL, self.origin_ns)]
         # What runs first is not known, but its period is. No order can be the same as this.
         unknown = Setting(BEFORE_ALL, switch_table("square", self.period_s), (0,))
         return plan(wanted, unknown, BEFORE_ALL, self.origin_ns)
 
-    def history(self, journal: Journal) -> list[Setting]:
+    def history(self, journal: Journal, trial: Sequence[Setting] = ()) -> list[Setting]:
         """What ran when: as the transmitter confirmed it, and with no driver as declared."""
         (_, driven_ns), *later = journal.undriven
-        driven_ns = min([driven_ns, *(setting.from_ns for setting in journal.history[:1])])
+        confirmed = journal.history.settings()
+        driven_ns = min([driven_ns, *(setting.from_ns for setting in confirmed[:1])])
         declared = [
             setting
-            for setting in self.declared(journal)
+            for setting in self.declared(journal, trial)
             if setting.from_ns < driven_ns or any(a <= setting.from_ns < b for a, b in later)
         ]
-        return sorted(declared + journal.history, key=lambda setting: setting.from_ns)
+        return sorted(declared + confirmed, key=lambda setting: setting.from_ns)
 
 
 def _refuse_stretching(notation: str, clock_hz: float, usual_s: float) -> None:

@@ -4,11 +4,13 @@ It imports little, so that ``csemrt tx off`` starts quickly.
 """
 
 import asyncio
+import fcntl
 import json
 import pwd
 import shutil
 import socket
 import struct
+import time
 import tomllib
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
@@ -30,27 +32,48 @@ class NoDaemonError(CsemrtError):
     """Nothing listens on the socket."""
 
 
+class NoAnswerError(CsemrtError):
+    """The daemon took a request, or may yet take it, and did not answer."""
+
+
+def salvaged_table(survey: Path, name: str) -> dict[str, Any]:
+    """What can be read of a table of a survey file. No mistake elsewhere stands in off's way."""
+    text = read_text(survey)
+    with suppress(tomllib.TOMLDecodeError, RecursionError):
+        return table if isinstance(table := tomllib.loads(text).get(name), dict) else {}
+    table, header = {}, ""
+    for line in text.splitlines():
+        if line.lstrip().startswith("["):
+            header = line
+        with suppress(tomllib.TOMLDecodeError, RecursionError, AttributeError):
+            for key, value in tomllib.loads(f"{header}\n{line}").get(name, {}).items():
+                table[key] = table.get(key, {}) | value if isinstance(value, dict) else value
+    return table
+
+
 def data_dir_of(survey: Path) -> Path:
-    """Reads that one key, so that a mistake elsewhere in the file cannot stand in off's way."""
     if survey.is_dir():
         return survey
-    text = read_text(survey)
-    for part in (text, *(line for line in text.splitlines() if "data_dir" in line)):
-        with suppress(tomllib.TOMLDecodeError, RecursionError, AttributeError):
-            keys = tomllib.loads(part)
-            if isinstance(name := keys.get("survey", keys).get("data_dir"), str):
+    if isinstance(name := salvaged_table(survey, "survey").get("data_dir"), str):
+        return survey.parent / Path(name).expanduser()
+    for line in read_text(survey).splitlines():  # the table's header may be what is spoilt
+        with suppress(tomllib.TOMLDecodeError, RecursionError):
+            if isinstance(name := tomllib.loads(line).get("data_dir"), str):
                 return survey.parent / Path(name).expanduser()
     raise CsemrtError(f"{survey} names no data_dir: give the data folder in its place")
 
 
-def ask(path: Path, request: dict[str, Any]) -> dict[str, Any]:
+def ask(path: Path, request: dict[str, Any], timeout_s: float = _REPLY_TIMEOUT_S) -> dict[str, Any]:
+    """The daemon's reply. A command that was taken, but not confirmed, has ``error`` in it."""
     with socket.socket(socket.AF_UNIX) as link:
-        link.settimeout(_REPLY_TIMEOUT_S)
+        link.settimeout(timeout_s)
         try:
             with socket_address(path) as address:
                 link.connect(address)
         except (FileNotFoundError, ConnectionRefusedError):
             raise NoDaemonError(f"nothing was sent: no daemon is listening on {path}") from None
+        except BlockingIOError:
+            raise NoAnswerError("nothing was sent: the daemon takes no requests") from None
         except PermissionError:
             raise CsemrtError(
                 f"nothing was sent: you may not use {path}. Run as the daemon's user, or join "
@@ -60,10 +83,36 @@ def ask(path: Path, request: dict[str, Any]) -> dict[str, Any]:
             link.sendall(json.dumps(request).encode() + b"\n")
             reply: dict[str, Any] = json.loads(link.makefile("rb").readline())
         except (OSError, ValueError):
-            raise CsemrtError("the daemon did not answer: it may or may not have obeyed") from None
-    if "error" in reply:
+            raise NoAnswerError(
+                "the daemon did not answer: it may or may not have obeyed"
+            ) from None
+    if reply.keys() == {"error"}:
         raise CsemrtError(reply["error"])
     return reply
+
+
+def ask_if_starting(data_dir: Path, request: dict[str, Any]) -> dict[str, Any] | None:
+    """If a daemon has locked the folder, wait for its socket and ask it; otherwise None."""
+    deadline = time.monotonic() + _REQUEST_TIMEOUT_S
+    while _is_locked(data_dir):
+        try:
+            return ask(data_dir / SOCKET_NAME, request)
+        except NoDaemonError:
+            if time.monotonic() > deadline:
+                raise CsemrtError(
+                    "off was sent, but a daemon that takes no commands does not know: restart it"
+                ) from None
+            time.sleep(0.1)
+    return None
+
+
+def _is_locked(data_dir: Path) -> bool:
+    try:
+        with (data_dir / "daemon.lock").open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
 
 
 @asynccontextmanager
@@ -120,6 +169,10 @@ def _sender(link: socket.socket) -> str:
         return "unknown"
     credentials = link.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, struct.calcsize("iII"))
     _, uid, _ = struct.unpack("iII", credentials)
+    return user_name(uid)
+
+
+def user_name(uid: int) -> str:
     try:
         return pwd.getpwuid(uid).pw_name
     except KeyError:

@@ -1,7 +1,7 @@
-"""Everything that was ordered of the transmitter, sent to it and heard from it.
+"""The transmitter's log: everything that was ordered of it, sent to it and heard from it.
 
-The entries are the record. The operator's schedule and the history are replayed from them, so a
-restart and a reprocessing arrive at what the live run had.
+All that decides whether current may flow is replayed from the entries, so a restart and a
+reprocessing arrive at what the live run had.
 """
 
 import time
@@ -11,68 +11,148 @@ from typing import Any, Self
 
 from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL
 from csemrt._transmitter.schedule import Setting
-from csemrt.waveforms import switch_table
+from csemrt.waveforms import SwitchTable, switch_table
 from csemrt_daemon._store.reader import Store
+from csemrt_daemon._transmitter.history import ConfirmedHistory
+from csemrt_daemon._transmitter.orders import StandingOrders
 
 Entry = dict[str, Any]
 KIND = "transmitter"  # of the stored records, and of the messages
 
 
 class Journal:
-    """``history`` is what ran and what is confirmed to come; that up to ``running_ns`` is settled.
-
-    ``orders`` is what the operator has added to the survey file's schedule. ``off_owed`` says that
-    an off was ordered and the transmitter has not confirmed it. ``undriven`` are the spans in which
-    the daemon had no driver. ``sink`` gets each new entry, and their times always rise.
-    """
+    """The state that the log's entries add up to. ``sink`` gets each new one; their times rise."""
 
     def __init__(
         self, entries: Iterable[Entry] = (), sink: Callable[[Entry], None] = lambda entry: None
     ) -> None:
-        self.history: list[Setting] = []
-        self.orders: list[Setting] = []
-        self.running_ns = BEFORE_ALL
-        self.off_owed = False
-        self.undriven = [(BEFORE_ALL, AFTER_ALL)]
         self.sink = sink
+        self.history = ConfirmedHistory()
+        self.orders = StandingOrders()
+        self.declarations: list[Setting] = []
+        """Every order that was not cancelled. With no driver, they say what ran."""
+        self.undriven = [(BEFORE_ALL, AFTER_ALL)]
+        """The spans in which the daemon had no driver."""
+        self.armed = False
+        self.off_owed = False
+        """An off was ordered, and the transmitter has not confirmed it."""
+        self.withdrawing = False
+        """Since it was disarmed, the transmitter has not reported a queue with no table."""
+        self.unanswered: list[Setting] | None = None
+        """The last upload, until a report shows whether it arrived."""
+        self.clock_seen_ns = BEFORE_ALL
+        """The latest reading of the transmitter's clock that an entry holds."""
+        self.clock_ahead_ns: int | None = None
+        """How far that clock was ahead of the host's."""
+        self._withdrawn: dict[tuple[int, SwitchTable | None], bool] = {}  # of each upload to come
         self._last_ns = 0
         for entry in entries:
             self._apply(entry)
+        self.armed = False
 
     @classmethod
     def stored(cls, store: Store) -> Self:
         return cls(record.body for record in store.records(KIND))
+
+    @property
+    def held(self) -> list[Setting]:
+        """The changes that the transmitter may hold. An upload with no reply counts as held."""
+        changes = dict.fromkeys([*self.history.pending, *(self.unanswered or ())])
+        return sorted(changes, key=lambda setting: setting.from_ns)
+
+    @property
+    def uploaded(self) -> list[Setting]:
+        """Every change to come that was ever sent: a slow link may yet deliver a replaced one."""
+        return [Setting(*change) for change in self._withdrawn]
+
+    def is_ours(self, setting: Setting) -> bool:
+        return (setting.from_ns, setting.table) in self._withdrawn
+
+    def is_withdrawn(self, setting: Setting) -> bool:
+        return self._withdrawn.get((setting.from_ns, setting.table), False)
 
     def add(self, event: str, **keys: Any) -> None:
         entry = {"event": event, "t_ns": max(time.time_ns(), self._last_ns + 1), **keys}
         self._apply(entry)
         self.sink(entry)
 
-    def confirm(self, history: Sequence[Setting], running: Setting) -> None:
-        """Record how the history now ends, if that is news."""
-        if history != self.history or running.from_ns != self.running_ns:
-            news = [setting for setting in history if setting.from_ns >= self.running_ns]
-            self.add("confirmed", running_ns=running.from_ns, settings=list(map(to_map, news)))
-
     def _apply(self, entry: Entry) -> None:
         settings = list(map(from_map, entry.get("settings", ())))
         self._last_ns = entry["t_ns"]
         match entry["event"]:
             case "started":
-                start_ns, end_ns = self.undriven[-1]
-                if entry["driver"]:
-                    self.undriven[-1] = start_ns, min(end_ns, entry["t_ns"])
-                elif end_ns != AFTER_ALL:
-                    self.undriven.append((entry["t_ns"], AFTER_ALL))
-            case "confirmed":
-                settled = [s for s in self.history if s.from_ns < settings[0].from_ns]
-                self.history, self.running_ns = settled + settings, entry["running_ns"]
+                self._start(entry)
             case "command" if not entry.get("error"):
-                cancelled = entry.get("cancelled", ())
-                self.orders = [s for s in self.orders if s.from_ns not in cancelled] + settings
-                self.off_owed |= entry["command"] == "off"
-            case "sent" if entry["command"] == "off" and not entry.get("error"):
+                self._obey(entry, settings)
+            case "disarmed":
+                self._disarm()
+                self.off_owed |= entry.get("off", False)
+            case "sent" if entry["command"] == "upload":
+                self.unanswered = settings
+                self._withdrawn |= {(s.from_ns, s.table): False for s in settings}
+            case "sent" if not entry.get("error"):
                 self.off_owed = False
+            case "confirmed":
+                self._confirm(settings, entry["running_ns"])
+            case "clock":
+                seen_ns, now_ns = entry["seen_ns"], entry["clock_ns"]
+                self.orders.step_clock(seen_ns, entry["due_ns"], now_ns, self.history.on_since_ns)
+                self.history.step_clock(seen_ns, now_ns, entry["correction_ns"])
+                self.unanswered, self.clock_seen_ns = None, now_ns
+        self.clock_seen_ns = max(
+            self.clock_seen_ns, self.history.running_ns, entry.get("clock_ns", BEFORE_ALL)
+        )
+        self.clock_ahead_ns = entry.get("clock_ahead_ns", self.clock_ahead_ns)
+
+    def _start(self, entry: Entry) -> None:
+        start_ns, end_ns = self.undriven[-1]
+        if entry["driver"]:
+            self.undriven[-1] = start_ns, min(end_ns, entry["t_ns"])
+        elif end_ns != AFTER_ALL:
+            self.undriven.append((entry["t_ns"], AFTER_ALL))
+        # A table that began before this start did so while armed.
+        self.armed, now_ns = False, entry["t_ns"] + (self.clock_ahead_ns or 0)
+        self._withdraw([s.from_ns for s in self.uploaded if s.table and s.from_ns > now_ns])
+
+    def _obey(self, entry: Entry, settings: list[Setting]) -> None:
+        cancelled = entry.get("cancelled", ())
+        self.declarations = [s for s in self.declarations if s.from_ns not in cancelled] + settings
+        self._withdraw(entry.get("withdrawn", ()))
+        match entry["command"]:
+            case "set":
+                self.orders.add(settings)
+            case "cancel":
+                self.orders.cancel(cancelled)
+            case "arm":
+                self.armed = True
+                if "clock_ns" in entry:
+                    self.orders.arm(entry["clock_ns"])
+            case "disarm":
+                self._disarm()
+            case "off":
+                self._disarm()
+                self.orders.switch_off(settings[0].from_ns)
+                self.off_owed = True
+
+    def _disarm(self) -> None:
+        self.armed, self.withdrawing = False, True
+        self._withdraw([s.from_ns for s in self.uploaded if s.table])
+
+    def _withdraw(self, times_ns: Sequence[int]) -> None:
+        self._withdrawn |= {change: True for change in self._withdrawn if change[0] in times_ns}
+
+    def _confirm(self, settings: list[Setting], running_ns: int) -> None:
+        if self.armed and any(s.table and s.from_ns <= running_ns for s in settings[1:]):
+            self.orders.off_stands = False
+        self.history.confirm(settings, running_ns)
+        self.unanswered = None
+        self.withdrawing &= any(setting.table for setting in self.history.pending)
+        held = {(s.from_ns, s.table) for s in self.history.pending}
+        self._withdrawn = {
+            change: withdrawn
+            for change, withdrawn in self._withdrawn.items()
+            if change[0] > running_ns and (change[1] or change in held)
+        }
 
 
 def to_map(setting: Setting, spelt: bool = True) -> Entry:

@@ -1,7 +1,6 @@
 """The transmitter in the running daemon: its commands, its alarms, and the engine that follows."""
 
 import asyncio
-import time
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
 
@@ -20,19 +19,21 @@ from csemrt_daemon._service.logs import log
 from csemrt_daemon._service.pipeline import Pipeline
 from csemrt_daemon._store.results import Record
 from csemrt_daemon._survey.load import Setup
-from csemrt_daemon._transmitter import conductor, control
-from csemrt_daemon._transmitter.conductor import Conductor, Pace
-from csemrt_daemon._transmitter.desk import Desk
+from csemrt_daemon._transmitter import commands, control
+from csemrt_daemon._transmitter.commands import CommandHandler, UnconfirmedError, read_request
 from csemrt_daemon._transmitter.journal import KIND, Entry, Journal
 from csemrt_daemon._transmitter.programme import driver_for
+from csemrt_daemon._transmitter.queueing import Pace
+from csemrt_daemon._transmitter.supervisor import TransmitterSupervisor
 from csemrt_daemon._transmitter.view import shown
 from csemrt_daemon._transmitter.watch import Watch
 from csemrt_daemon._transmitter.wording import log_row
 from csemrt_drivers.transmitters import Report
 
-_FAULTS = (*check.FAULTS, *conductor.FAULTS, "off_unconfirmed", "disarmed")
-_DANGEROUS = ("current_while_off", "off_unconfirmed")
-_DISK_PATIENCE_S = 2.0
+_FAULTS = (*check.FAULTS, *commands.FAULTS, "disarmed")
+_DANGEROUS = ("current_while_off", "off_unconfirmed", "unconfirmed")
+_DISK_PATIENCE_S = 10.0
+_LAST_WORD_S = 3.0  # for the transmitter, when the daemon stops
 
 
 class Transmitting(Feature):
@@ -45,10 +46,13 @@ class Transmitting(Feature):
         journal.sink = self._record
         agenda, pace = setup.programme.agenda, Pace(**setup.survey.transmitter.pace.model_dump())
         driver = driver_for(setup.survey)
-        self._conductor = None if driver is None else Conductor(driver, agenda, journal, pace)
-        if self._conductor:
-            self._conductor.on_report = self._take_reading
-        self._desk = Desk(agenda, journal, self._conductor, self._now_ns)
+        self._supervisor = None
+        if driver is not None:
+            self._supervisor = TransmitterSupervisor(
+                driver, agenda, journal, pace, self._save, self._take_reading
+            )
+        self._commands = CommandHandler(agenda, journal, self._supervisor, self._save)
+        self._unsaved = 0  # the entries that are not yet on disk
         self._watch = Watch(setup)
         self._watch.check.settings = agenda.history(journal)
         self._unstored: list[Record] = []
@@ -71,18 +75,23 @@ class Transmitting(Feature):
             serving = control.serve(path, source.control_group, self._obey)
             await self._socket.enter_async_context(serving)
         except OSError as error:
-            if self._conductor:
+            if self._supervisor:
                 raise CsemrtError(f"{path}: no control socket: {error.strerror}") from None
             log.warning("csemrt tx will not work: no control socket", reason=error.strerror)
         if source.driver or self._journal.undriven[-1][1] != AFTER_ALL:
             self._journal.add("started", driver=source.driver and source.driver.name)
 
     async def run(self) -> None:
-        if self._conductor:
-            await self._conductor.run()
+        if self._supervisor:
+            await self._supervisor.run()
 
     async def close(self) -> None:
+        """A daemon that has stopped cannot be told to disarm, so it leaves no start behind."""
         await self._socket.aclose()
+        if self._supervisor and self._supervisor.planner().may_start():
+            self._supervisor.disarm("the daemon is stopping")
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._supervisor.caught_up(), _LAST_WORD_S)
         self._store()
 
     def on_blocks(self, blocks: Sequence[Block]) -> None:
@@ -105,14 +114,10 @@ class Transmitting(Feature):
         return True
 
     def on_reload(self) -> None:
-        """What was armed is the old plan, so a new one must be armed afresh."""
-        setup, old = self._context.setup, self._desk.agenda
-        agenda = self._desk.agenda = setup.programme.agenda
-        if self._conductor:
-            self._conductor.agenda = agenda
-            if self._conductor.armed and agenda != old:
-                self._conductor.disarm()
-                self._journal.add("disarmed", reason="the survey file's schedule or limits changed")
+        setup = self._context.setup
+        agenda = self._commands.agenda = setup.programme.agenda
+        if self._supervisor:
+            self._supervisor.reload(agenda)
         if not self._watch.suits(setup):
             self._watch = Watch(setup)
         self._watch.check.settings = history = agenda.history(self._journal)
@@ -123,33 +128,45 @@ class Transmitting(Feature):
             self._store()
             self._follow()
         # With no driver there is no transmitter's clock, and the data's time stands in for it.
-        state = self._desk.state(t_ns=None if self._conductor else self._watch.latest_ns)
+        state = self._commands.state(t_ns=None if self._supervisor else self._watch.latest_ns)
         self._raise_alarms(_FAULTS, self._faults(state))
         return {"transmitter": self._shown(state, brief=True)}
 
-    def _now_ns(self) -> int:
-        return self._conductor.now_ns if self._conductor else time.time_ns()
-
-    async def _obey(self, request: bytes, user: str) -> Message:
+    async def _obey(self, line: bytes, user: str) -> Message:
+        failure = {}
         try:
-            state = await self._desk.obey(request, user)
-            alarms = {f"tx_{fault}": text for fault, text in self._faults(state).items()}
-            reply = self._shown(state, brief=False) | {"alarms": alarms}
+            state = await self._commands.obey(read_request(line), user)
+        except UnconfirmedError as error:
+            state, failure = self._commands.state(), {"error": str(error)}
         except CsemrtError as error:
-            reply = {"error": str(error)}
-        with suppress(TimeoutError):
-            await asyncio.wait_for(self._context.recorder.flushed(), _DISK_PATIENCE_S)
-        return reply
+            await self._save()
+            return {"error": str(error)}
+        faults = self._faults(state)
+        self._raise_alarms(_FAULTS, faults)
+        alarms = {f"tx_{fault}": text for fault, text in faults.items()}
+        return self._shown(state, brief=False) | {"alarms": alarms} | failure
+
+    async def _save(self) -> str | None:
+        recorder = self._context.recorder
+        self._store()
+        if self._unsaved:
+            try:
+                if not await asyncio.wait_for(recorder.flushed_or_failing(), _DISK_PATIENCE_S):
+                    return recorder.trouble or "the disk refused"
+            except TimeoutError:
+                return f"no answer from the disk in {_DISK_PATIENCE_S:g} s"
+        return None
 
     def _shown(self, state: Message, *, brief: bool) -> Message:
-        return shown(state, self._context.setup, brief=brief) | {"measured": self._watch.message()}
+        setup = self._context.setup
+        source = setup.survey.transmitter
+        about = source.station, source.driver.name if source.driver else None, source.current
+        measured = {"measured": self._watch.message()}
+        return shown(state, setup.programme.agenda, *about, brief=brief) | measured
 
     def _faults(self, state: Message) -> dict[str, str]:
-        faults = dict(self._watch.check.faults)
-        if self._conductor:
-            faults |= self._conductor.faults
-            if self._journal.off_owed:
-                faults["off_unconfirmed"] = "off is not confirmed: use the transmitter's own stop"
+        faults = self._watch.check.faults | self._commands.faults()
+        if self._supervisor:
             ahead_ns = self._context.setup.survey.transmitter.pace.upload_ahead_s * NS
             due = [s for s in state["planned"] if s.from_ns < state["t_ns"] + ahead_ns]
             if due and not state["armed"] and state["link"] == "up":
@@ -174,6 +191,7 @@ class Transmitting(Feature):
         context = self._context
         station = context.setup.survey.transmitter.station
         self._unstored.append(Record(KIND, station, entry["t_ns"], entry))
+        self._unsaved += 1
         self._store()
         context.outbox.publish(KIND, station, {"station": station} | entry, keep=True)
         _, user, event, details = log_row(entry)
@@ -181,7 +199,12 @@ class Transmitting(Feature):
         self._follow()
 
     def _store(self) -> None:
-        if self._unstored and self._context.recorder.add(self._unstored):
+        def on_disk(count: int = len(self._unstored)) -> None:
+            self._unsaved -= count
+            if not self._unsaved:
+                self._commands.on_saved()
+
+        if self._unstored and self._context.recorder.add(self._unstored, then=on_disk):
             self._unstored = []
 
     def _follow(self) -> None:

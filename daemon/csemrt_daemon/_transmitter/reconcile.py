@@ -1,57 +1,64 @@
 """Brings the history into line with what the transmitter says, which always wins."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from csemrt._transmitter.schedule import Setting, exact_period_ns, in_force, next_boundary
-from csemrt._utc import iso
+from csemrt._utc import NS, iso
 from csemrt.waveforms import SwitchTable
+from csemrt_daemon._transmitter.history import starting_after
 from csemrt_drivers.transmitters import Change, Report
+
+_ROUNDING_NS = 2
 
 
 class Reconciled(NamedTuple):
-    """``surprise`` says how the report departs from what was expected, if it does."""
+    """``past`` ends with what runs. ``surprise`` says how the report departs from what was sent."""
 
-    history: list[Setting]
-    running: Setting
+    past: list[Setting]
+    pending: list[Setting]
     surprise: str | None
 
 
 def reconcile(
-    history: Sequence[Setting],
+    expected: Sequence[Setting],
+    unanswered: Sequence[Setting] | None,
     settled_ns: int,
-    sent: Sequence[Setting],
     report: Report,
     adopt: Callable[[int, SwitchTable | None], Setting],
 ) -> Reconciled:
-    """Nothing up to ``settled_ns`` is rewritten: a rebooted transmitter knows nothing of it.
+    """Compare a report with ``expected``: what ran at the last report, and the queue then.
 
-    ``sent`` is the last upload, whether or not it was answered. ``adopt`` gives harmonics to a
-    table that somebody else has put there.
+    ``unanswered`` is an upload that may have replaced that queue since. Nothing up to
+    ``settled_ns`` is rewritten: a rebooted transmitter knows nothing of it. ``adopt`` gives
+    harmonics to a table that somebody else has put there.
     """
-    reported = (report.running, *report.pending)
-    if any(as_change(setting) in reported for setting in sent if setting not in history):
-        history = [s for s in history if s.from_ns <= min(settled_ns, sent[0].from_ns - 1)] + [
-            *sent
-        ]
-    known = {as_change(setting): setting for setting in history}
+    histories = list(_possible(expected, unanswered, report.t_ns))
+    known = {as_change(setting): setting for history in histories[::-1] for setting in history}
     pending = [known.get(c) or adopt(c.from_ns, c.table) for c in report.pending]
+    for history in histories:
+        past = [setting for setting in history if setting.from_ns <= report.t_ns]
+        if _runs(past, report.running) and history[len(past) :] == pending:
+            return Reconciled(past, pending, None)
 
-    surprise = None
-    expected = in_force(history, report.t_ns)
-    if expected and _continues(expected, report.running):
-        past = [setting for setting in history if setting.from_ns <= expected.from_ns]
-    else:
-        past = [s for s in history if s.from_ns <= max(report.running.from_ns, settled_ns)]
-        if not (past and _continues(past[-1], report.running)):
-            from_ns = _since(report.running, settled_ns)
-            past = [s for s in past if s.from_ns < from_ns] + [adopt(from_ns, report.running.table)]
-        if expected:
-            surprise = f"it is {doing(past[-1])}, but should be {doing(expected)}"
-    if history and (strangers := [c for c in report.pending if c not in known]):
-        surprise = surprise or f"it holds a change at {iso(strangers[0].from_ns)} that was not sent"
+    running = _begun(report.running, report.t_ns)
+    if not expected:
+        return Reconciled([adopt(running.from_ns, running.table)], pending, None)
+    history = next((h for h in histories if running in map(as_change, h)), histories[-1])
+    past = [s for s in history if s.from_ns <= max(running.from_ns, settled_ns)]
+    if not (past and _continues(past[-1], running)):
+        found = starting_after(adopt(running.from_ns, running.table), settled_ns)
+        past = [setting for setting in past if setting.from_ns < found.from_ns] + [found]
     pending = [setting for setting in pending if setting.from_ns > past[-1].from_ns]
-    return Reconciled(past + pending, past[-1], surprise)
+    due = in_force(history, report.t_ns) or history[0]
+    if not _continues(due, running) or (due.table and due != past[-1]):
+        surprise = f"it is {doing(past[-1])}, but should be {doing(due)}"
+    elif strangers := [setting for setting in pending if setting not in history]:
+        surprise = f"it holds a change at {iso(strangers[0].from_ns)} that it should not"
+    else:
+        surprise = "it has lost the changes that it held: it was stopped, or has rebooted"
+    return Reconciled(past, pending, surprise)
 
 
 def as_change(setting: Setting) -> Change:
@@ -65,17 +72,40 @@ def doing(setting: Setting) -> str:
     return f"running {name} at {setting.table.period_s:g} s from {iso(setting.from_ns)}"
 
 
+def _possible(
+    expected: Sequence[Setting], unanswered: Sequence[Setting] | None, now_ns: int
+) -> Iterator[list[Setting]]:
+    """The histories of an obedient transmitter, to which the upload came at any time, or never."""
+    if unanswered is not None:
+        for count, last in enumerate(expected, 1):
+            if last.from_ns <= now_ns:
+                yield [*expected[:count], *(s for s in unanswered if s.from_ns > last.from_ns)]
+    yield list(expected)
+
+
+def _runs(past: Sequence[Setting], running: Change) -> bool:
+    """Whether a history ends with this change. One that is new must have begun on time."""
+    if not (past and _continues(past[-1], running)):
+        return False
+    late_ns = abs(running.from_ns - past[-1].from_ns)
+    return len(past) == 1 or late_ns <= (_ROUNDING_NS if running.table else NS // 10)
+
+
 def _continues(setting: Setting, change: Change) -> bool:
     """Whether both give the same current: the same table, in step."""
     if setting.table is None or setting.table != change.table:
         return setting.table == change.table
     period_ns = exact_period_ns(setting.table)
-    return (change.from_ns - setting.from_ns + 1) % period_ns <= 2
+    return (change.from_ns - setting.from_ns + 1) % period_ns <= _ROUNDING_NS
 
 
-def _since(change: Change, settled_ns: int) -> int:
-    if change.from_ns > settled_ns:
-        return change.from_ns
+def _begun(change: Change, now_ns: int) -> Change:
+    """A running change dated no later than now: its clock may have been set back since."""
+    if change.from_ns <= now_ns:
+        return change
     if change.table is None:
-        return settled_ns + 1
-    return next_boundary(settled_ns + 1, exact_period_ns(change.table), change.from_ns)
+        return Change(now_ns, None)
+    period_ns = exact_period_ns(change.table)
+    return replace(
+        change, from_ns=next_boundary(now_ns - int(period_ns), period_ns, change.from_ns)
+    )

@@ -5,15 +5,22 @@ from typing import Any
 from csemrt._engine.settings import BEFORE_ALL
 from csemrt._transmitter.regimes import MOST_SEGMENTS_SPELT
 from csemrt._transmitter.schedule import Setting, origin_of
-from csemrt_daemon._survey.load import Setup
+from csemrt_daemon._transmitter.agenda import Agenda
 from csemrt_daemon._transmitter.journal import to_map
 
 _MOST_PLANNED = 20
 
 
-def shown(state: dict[str, Any], setup: Setup, *, brief: bool) -> dict[str, Any]:
-    """`Desk.state` in plain values. ``brief`` bounds its size, for a message sent every second."""
-    source, agenda = setup.survey.transmitter, setup.programme.agenda
+def shown(
+    state: dict[str, Any],
+    agenda: Agenda,
+    station: str,
+    driver: str | None,
+    current: str,
+    *,
+    brief: bool,
+) -> dict[str, Any]:
+    """`CommandHandler.state` in plain values. ``brief`` bounds its size, for `status`."""
 
     def show(setting: Setting) -> dict[str, Any]:
         table = setting.table
@@ -25,9 +32,9 @@ def shown(state: dict[str, Any], setup: Setup, *, brief: bool) -> dict[str, Any]
         }
 
     return state | {
-        "station": source.station,
-        "driver": source.driver and source.driver.name,
-        "current": source.current,
+        "station": station,
+        "driver": driver,
+        "current": current,
         "running": state["running"] and show(state["running"]),
         "pending": list(map(show, state["pending"])),
         "planned": list(map(show, state["planned"][: _MOST_PLANNED if brief else None])),

@@ -60,6 +60,8 @@ def log_row(entry: _Map) -> tuple[str, ...]:
     details += [f"the order for {iso(t_ns)}" for t_ns in entry.get("cancelled", ())]
     if event == "started":
         details.append(f"driver {entry['driver'] or 'none'}")
+    if event == "clock":
+        details.append(f"it read {_time(entry['seen_ns'])}, and then {_time(entry['clock_ns'])}")
     if event == "sent" and command == "upload" and not details:
         details.append("an empty queue")
     details += [entry[key] for key in ("error", "reason") if entry.get(key)]

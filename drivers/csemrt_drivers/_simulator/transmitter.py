@@ -23,6 +23,8 @@ Step = Callable[[], tuple[list[Change], list[Block | Fix]]]
 class SimulatorDriver(LineDriver):
     """Commands ``csemrt simulate``, which listens at ``url`` when its survey names this driver."""
 
+    real_time = False  # its clock is the data's
+
     def __init__(self, url: str = "tcp://127.0.0.1:5603") -> None:
         if not isinstance(url, str) or not url.startswith("tcp://"):
             raise CsemrtError("the simulator's url must be like tcp://127.0.0.1:5603")

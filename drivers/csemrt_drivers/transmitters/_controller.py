@@ -5,20 +5,21 @@ has to speak them.
 """
 
 import secrets
-import ssl
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
+from pathlib import Path
 from typing import Any, Protocol
 from urllib.parse import urlsplit
 
 import msgspec
 
 from csemrt import CsemrtError
+from csemrt._secrets import LoginFiles
 from csemrt._wire.addresses import Broker, is_mqtt
 from csemrt.waveforms import SwitchTable
 from csemrt.waveforms._builtin import recognised
 from csemrt_drivers.transmitters._protocol import Change, LinkError, RefusedError, Report
-from csemrt_drivers.transmitters._retry import Retries
+from csemrt_drivers.transmitters._retry import DISCARD_ON_CLOSE, Retries
 
 _MAX_REPLY_BYTES = 4_000_000
 
@@ -71,13 +72,31 @@ class ControllerDriver:
     """``url`` is the controller's ZeroMQ address (``tcp://`` or ``ipc://``), or a broker's."""
 
     def __init__(
-        self, url: str, station: str = "TX", timeout_s: float = 2.0, retries: int = 2
+        self,
+        url: str,
+        station: str = "TX",
+        timeout_s: float = 2.0,
+        retries: int = 2,
+        username: str | None = None,
+        password_file: str | Path | None = None,
+        ca_file: str | Path | None = None,
+        cert_file: str | Path | None = None,
+        key_file: str | Path | None = None,
     ) -> None:
+        files = password_file, ca_file, cert_file, key_file
+        if not isinstance(username, str | None) or not all(
+            file is None or (file and isinstance(file, str | Path)) for file in files
+        ):
+            raise CsemrtError("username, and the name of each file, must be text in quotes")
+        login = LoginFiles(username, *(Path(file) if file else None for file in files))
         parts = urlsplit(str(url))
         topics = f"csem/txcommand/{station}/v1", f"csem/txreply/{station}/v1"
         self._carrier: _Carrier
         if is_mqtt(str(url)):
-            self._carrier = _Mqtt(Broker.at(url), *topics)
+            login.check((broker := Broker.at(url)).tls)
+            self._carrier = _Mqtt(broker, login, *topics)
+        elif login != LoginFiles():
+            raise CsemrtError("a login and certificates are only used with mqtt:// or mqtts://")
         elif (parts.scheme == "tcp" and parts.port) or parts.scheme == "ipc":
             self._carrier = _Zmq(url, topics[0])
         else:
@@ -159,7 +178,10 @@ class _Zmq:
 class _Mqtt:
     """QoS 0, not retained, in a clean session: a broker must never deliver a command later."""
 
-    def __init__(self, broker: Broker, command_topic: str, reply_topic: str) -> None:
+    def __init__(
+        self, broker: Broker, login: LoginFiles, command_topic: str, reply_topic: str
+    ) -> None:
+        self._login = login
         self._broker, self._command_topic, self._reply_topic = broker, command_topic, reply_topic
         self._exits = AsyncExitStack()
         self._client: Any = None
@@ -172,13 +194,20 @@ class _Mqtt:
         try:
             if self._client is None:
                 await self.close()
-                tls = ssl.create_default_context() if self._broker.tls else None
-                client = Client(self._broker.host, self._broker.port, tls_context=tls)
+                login = self._login.read(self._broker.tls)
+                client = Client(
+                    self._broker.host,
+                    self._broker.port,
+                    username=login.username,
+                    password=login.password,
+                    tls_context=login.tls_context() if self._broker.tls else None,
+                    socket_options=[DISCARD_ON_CLOSE],
+                )
                 await self._exits.enter_async_context(client)
                 await client.subscribe(self._reply_topic)
                 self._client = client
             await self._client.publish(self._command_topic, payload)
-        except aiomqtt.MqttError as error:
+        except (aiomqtt.MqttError, CsemrtError) as error:
             raise ConnectionError(str(error)) from error
 
     async def receive(self) -> bytes:

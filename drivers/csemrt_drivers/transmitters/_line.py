@@ -9,7 +9,7 @@ from csemrt import CsemrtError
 from csemrt.waveforms import SwitchTable, switch_table
 from csemrt_drivers.transmitters import _frames
 from csemrt_drivers.transmitters._protocol import Change, LinkError, RefusedError, Report
-from csemrt_drivers.transmitters._retry import Retries
+from csemrt_drivers.transmitters._retry import DISCARD_ON_CLOSE, Retries
 
 _MAX_SEGMENTS = 100_000
 
@@ -121,7 +121,9 @@ class _Link:
 
     async def _open(self) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
         if self._address:
-            return await asyncio.open_connection(*self._address)
+            reader, writer = await asyncio.open_connection(*self._address)
+            writer.get_extra_info("socket").setsockopt(*DISCARD_ON_CLOSE)
+            return reader, writer
         from serial_asyncio_fast import open_serial_connection
 
         return await open_serial_connection(url=self._url, baudrate=self._baud, exclusive=True)

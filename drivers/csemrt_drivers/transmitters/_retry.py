@@ -2,6 +2,8 @@
 
 import asyncio
 import math
+import socket
+import struct
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import TypeVar
@@ -10,6 +12,8 @@ from csemrt import CsemrtError
 from csemrt_drivers.transmitters._protocol import LinkError
 
 T = TypeVar("T")
+DISCARD_ON_CLOSE = socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
+"""A socket's option. Without it, a command that was given up goes out when a cut link returns."""
 
 
 @dataclass(frozen=True)

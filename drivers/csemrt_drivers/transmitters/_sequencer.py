@@ -33,10 +33,7 @@ class Sequencer:
         self._pending = tuple(changes)
 
     def off(self) -> None:
-        report = self.report()
-        self._pending = ()
-        if report.running.table is not None:
-            self._running = Change(report.t_ns, None)
+        self._running, self._pending = Change(self._clock(), None), ()
 
     def report(self) -> Report:
         now_ns = self._clock()

@@ -1,12 +1,20 @@
 """MQTT over TLS, with the shipped Mosquitto configuration opened as its comments say."""
 
+import asyncio
+import os
+import ssl
 import subprocess
 
 import pytest
 
 from csemrt import CsemrtError
 from csemrt.client import Publisher, Subscriber
-from tests.rig.daemon import PATIENCE_S, Daemon, wait_for
+from csemrt.waveforms import switch_table
+from csemrt_drivers.transmitters import Change
+from csemrt_drivers.transmitters._sequencer import Sequencer
+from tests.rig.command import csemrt
+from tests.rig.controller import mqtt_controller
+from tests.rig.daemon import PATIENCE_S, Daemon, wait_for, write_survey
 from tests.rig.shipped import ShippedBroker, self_signed
 
 PASSWORD, WRONG = "a right pässword#1", "a-wrong-password"
@@ -45,6 +53,24 @@ def test_samples_go_in_and_status_comes_out(tmp_path, broker):
 
         wait_for(heard)
     assert "right p" not in daemon.log + repr(daemon.heard)
+
+
+async def test_the_controller_driver_logs_in_with_files_named_from_the_survey(tmp_path, broker):
+    def off(password_file, status):
+        driver = {"name": "controller", "url": broker.url, "retries": 0, **broker.login}
+        driver["password_file"] = os.path.relpath(broker.folder / password_file, tmp_path)
+        survey = write_survey(tmp_path, transmitter={"driver": driver})
+        return csemrt("tx", "off", survey, status=status).stderr
+
+    sequencer = Sequencer(running=Change(0, switch_table("D", 4)))
+    trust = ssl.create_default_context(cafile=broker.login["ca_file"])
+    login = {"username": "crew", "password": PASSWORD, "tls_context": trust}
+    async with mqtt_controller(sequencer, broker.port, **login):
+        said = await asyncio.to_thread(off, "wrong", 1)
+        assert ("Not authorized" in said, WRONG in said) == (True, False)
+        assert sequencer.report().running.table
+        await asyncio.to_thread(off, "right", 0)
+    assert sequencer.report().running.table is None
 
 
 @pytest.mark.parametrize("stranger", ["wrong password", "anonymous"])

@@ -1,10 +1,13 @@
 """An operator at ``csemrt tx``, with the real daemon and the simulator or the emulator."""
 
+import asyncio
 import json
 import os
+import resource
 import socket
 import stat
 import subprocess
+import threading
 from contextlib import chdir, contextmanager
 
 import numpy as np
@@ -14,8 +17,11 @@ from csemrt_daemon._simulate.scene import scene_of
 from csemrt_daemon._survey.load import load_setup
 from csemrt_daemon._transmitter.control import ask
 from csemrt_drivers._simulator.simulation import Simulation
+from csemrt_drivers.transmitters._emulator import Emulator, serve_tcp
+from csemrt_drivers.transmitters._sequencer import Sequencer
 from tests.rig.command import CSEMRT, csemrt
-from tests.rig.daemon import Daemon, free_port, tf_of
+from tests.rig.daemon import Daemon, free_port, tf_of, wait_for
+from tests.rig.delivery import limit_writes
 from tests.rig.synthetic import NS, T0
 
 
@@ -113,6 +119,94 @@ def test_a_watch_on_a_serial_port_through_a_restart_and_a_lost_link(tmp_path):
     commands = [(e["command"], "error" in e) for e in entries if e["event"] == "command"]
     assert commands == [("set", True), ("arm", False), ("off", False)]
     assert "own stop" in csemrt("tx", "off", daemon.survey, status=1).stderr
+
+
+class Relay:
+    """The emulator on a TCP port, behind a link that can go dead. Use it in ``with``."""
+
+    def __init__(self):
+        self.sequencer, self.dead = Sequencer(), False
+        self._emulator, self._loop = Emulator(self.sequencer), asyncio.new_event_loop()
+        self._serving = serve_tcp(self._answer, "127.0.0.1", 0)
+        url = self._loop.run_until_complete(self._serving.__aenter__())
+        self.keys = {"waveform": "D", "period_s": 1.0, "pace": {"poll_s": 0.1, "lead_s": 1.0}}
+        self.keys["driver"] = {"name": "line", "url": url, "retries": 0}
+        self._thread = threading.Thread(target=self._loop.run_forever)
+
+    def __enter__(self):
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.run_until_complete(self._serving.__aexit__(None, None, None))
+        self._loop.close()
+
+    def _answer(self, line):
+        return b"" if self.dead else self._emulator.answer(line)
+
+    def on(self):
+        return self.sequencer.report().running.table is not None
+
+
+def test_a_disarming_outlasts_a_dead_link_and_a_kill_and_a_clean_stop_leaves_no_start(tmp_path):
+    with Relay() as relay:
+        keys = {key: value for key, value in relay.keys.items() if key != "waveform"}
+        keys["pace"]["upload_ahead_s"] = 600.0
+        with Daemon(tmp_path, transmitter=keys) as daemon:
+            state(daemon, lambda s: s["link"] == "up")
+            tx(daemon, "arm")
+            tx(daemon, "set", "--waveform", "D", "--at", "+500")
+            relay.dead = True
+            assert "a table may be held" in csemrt("tx", "disarm", daemon.survey, status=1).stderr
+            daemon.kill()
+            daemon.start()
+            alarmed(daemon, "tx_unconfirmed")
+            relay.dead = False
+            alarmed(daemon, "tx_unconfirmed", raised=False)
+            assert relay.sequencer.report().pending == ()
+            assert len(tx(daemon, "arm")["pending"]) == 1
+        assert relay.sequencer.report().pending == ()
+
+
+def test_off_on_a_full_disk_with_no_link_warns_and_is_saved_and_sent_when_it_can_be(tmp_path):
+    with Relay() as relay, Daemon(tmp_path, transmitter=relay.keys) as daemon:
+        state(daemon, lambda s: s["link"] == "up")
+        tx(daemon, "arm")
+        wait_for(relay.on)
+        relay.dead = True
+        limit_writes(daemon, 0)
+        said = csemrt("tx", "off", daemon.survey, status=1).stderr
+        assert "OFF IS NOT CONFIRMED" in said
+        assert "off is not saved, as the disk is full" in said
+        alarmed(daemon, "tx_not_saved")
+        limit_writes(daemon, resource.RLIM_INFINITY)
+        alarmed(daemon, "tx_not_saved", raised=False)
+        daemon.kill()
+        relay.dead = False
+        daemon.start()
+        wait_for(lambda: not relay.on())
+
+
+def test_off_needs_no_daemon_and_the_next_one_knows_of_it(tmp_path):
+    with Relay() as relay, Daemon(tmp_path, transmitter=relay.keys) as daemon:
+        state(daemon, lambda s: s["link"] == "up")
+        tx(daemon, "arm")
+        wait_for(relay.on)
+        daemon.kill()
+        sound = daemon.survey.read_text()
+        daemon.survey.write_text(f"{sound}[oops\n")
+        relay.dead = True
+        assert "own stop" in csemrt("tx", "off", daemon.survey, status=1).stderr
+        relay.dead = False
+        assert tx(daemon, "off")["running"]["waveform"] == "off"
+        assert not relay.on()
+        daemon.survey.write_text(sound)
+        daemon.start()
+        state(daemon, lambda s: s["link"] == "up")
+        armed = tx(daemon, "arm")
+        assert (armed["pending"], armed["planned"], armed["alarms"]) == ([], [], {})
 
 
 def test_bad_requests_get_a_reason_and_harm_nothing(tmp_path):

@@ -99,7 +99,7 @@ def test_with_a_driver_only_what_the_transmitter_confirmed_counts(tmp_path):
 
     assert regimes() == [(BEFORE_ALL, AFTER_ALL, "D")]
     late = Setting(T0 + 80 * NS, switch_table("square", 4), HARMONICS)
-    journal.confirm([late], late)
+    journal.history.confirm([late], late.from_ns)
     assert regimes() == [(BEFORE_ALL, late.from_ns, "D"), (late.from_ns, AFTER_ALL, "square")]
 
 
@@ -107,7 +107,7 @@ def test_new_harmonics_apply_to_all_the_history_that_named_none(tmp_path):
     agenda = load(tmp_path, waveform="D", driver=LINE).programme.agenda
     ran = [agenda.setting(T0, "square"), agenda.setting(T0 + 80 * NS, "cox", harmonics=[3])]
     journal = Journal()
-    journal.confirm(ran, ran[-1])
+    journal.history.confirm(ran, ran[-1].from_ns)
     keys = {"transmitter": {"waveform": "D"}, "processing": {"harmonics": [1, 5]}}
     later = load_setup(write_survey(tmp_path, **keys))
     settings = later.programme.settings(later.settings, later.programme.agenda.history(journal))

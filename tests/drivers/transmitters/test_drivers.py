@@ -196,6 +196,8 @@ def test_another_package_can_add_a_driver(tmp_path, monkeypatch):
         ("line", {"url": "/dev/null", "timeout_s": "1"}, "timeout_s must be"),
         ("controller", {"url": "127.0.0.1:5"}, "url must be"),
         ("controller", {"url": "mqtt://ann:word@127.0.0.1"}, "user name or password"),
+        ("controller", {"url": "tcp://127.0.0.1:5", "username": "ann"}, "only used with mqtt"),
+        ("controller", {"url": "mqtt://127.0.0.1", "ca_file": "ca.crt"}, "mqtts"),
     ],
 )
 def test_bad_options_are_named(name, options, cause):

@@ -13,6 +13,7 @@ from csemrt_daemon._cli.output import AsJson, print_json, print_table
 
 _HERE = Path("survey.toml")
 _SURVEY_VARIABLE = "CSEMRT_SURVEY"
+_OFF_PATIENCE_S = 8.0  # longer than the drivers take to give up, by default
 
 Survey = Annotated[
     Path,
@@ -66,7 +67,7 @@ def plan(
     except NoDaemonError:
         if survey.is_dir():
             raise
-        from csemrt_daemon._transmitter.rehearsal import rehearse
+        from csemrt_daemon._transmitter.standalone import rehearse
 
         state = rehearse(survey, order)
         warn("no daemon is running: this starts from what the transmitter was last known to do")
@@ -96,16 +97,13 @@ def cancel(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Withdraw the orders that set has given and that are still to come."""
+    """Withdraw the orders that set has given and that are still to come, but for a closing off."""
     _print(_ask(survey, command="cancel", at_ns=at and time_ns("--at", at)), as_json)
 
 
 def arm(survey: Survey = _HERE, as_json: AsJson = False) -> None:
     """Let the daemon send what plan shows. This can switch the current on."""
-    state = _ask(survey, command="arm")
-    _print(state, as_json)
-    if not state["armed"] or "tx_refused" in state["alarms"]:
-        raise CsemrtError("the transmitter did not take the plan: see the alarms")
+    _print(_ask(survey, command="arm"), as_json)
 
 
 def disarm(survey: Survey = _HERE, as_json: AsJson = False) -> None:
@@ -114,13 +112,37 @@ def disarm(survey: Survey = _HERE, as_json: AsJson = False) -> None:
 
 
 def off(survey: Survey = _HERE, as_json: AsJson = False) -> None:
-    """Switch off at once, armed or not, and disarm."""
+    """Switch off at once, armed or not, and disarm. The daemon need not be running."""
     try:
-        state = _ask(survey, command="off")
+        state = _switch_off(survey)
     except (CsemrtError, OSError) as error:
         hint = "" if "own stop" in str(error) else ". Use the transmitter's own stop"
         raise CsemrtError(f"{error}{hint}") from None
     _print(state, as_json)
+
+
+def _switch_off(survey: Path) -> dict[str, Any]:
+    """Through the daemon, or else straight through the driver."""
+    from csemrt_daemon._transmitter import control
+
+    data_dir = None
+    try:
+        data_dir = control.data_dir_of(survey)
+        return control.ask(data_dir / control.SOCKET_NAME, {"command": "off"}, _OFF_PATIENCE_S)
+    except CsemrtError as error:
+        is_absent = isinstance(error, control.NoDaemonError | control.NoAnswerError)
+        if survey.is_dir() and is_absent:
+            raise CsemrtError(f"{error}. Give the survey file, to send off without it") from None
+        if data_dir and not is_absent:
+            raise
+        warn("no daemon answers: sending off straight through the driver")
+        from csemrt_daemon._transmitter.standalone import switch_off
+
+        state = switch_off(survey, control.user_name(os.getuid()))
+        # One that hangs will find the request waiting. One that is starting may have read the log.
+        if data_dir and isinstance(error, control.NoDaemonError):
+            return control.ask_if_starting(data_dir, {"command": "off"}) or state
+        return state
 
 
 def off_at_once(args: list[str]) -> bool:
@@ -216,11 +238,15 @@ def _ask(survey: Path, **request: Any) -> dict[str, Any]:
 
 
 def _print(state: dict[str, Any], as_json: bool, tables: bool = False) -> None:
+    """Show a reply, and fail if it says that the command is not confirmed."""
+    print_json(state) if as_json else _print_words(state, tables)
+    if "error" in state:
+        raise CsemrtError(state["error"])
+
+
+def _print_words(state: dict[str, Any], tables: bool) -> None:
     from csemrt_daemon._transmitter.wording import HEADER, headline, schedule_rows
 
-    if as_json:
-        print_json(state)
-        return
     print(headline(state))
     if rows := schedule_rows(state):
         print_table(HEADER, rows)

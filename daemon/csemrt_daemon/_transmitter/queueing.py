@@ -1,0 +1,128 @@
+"""Decides which changes the transmitter should hold. It does no I/O, and keeps no state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise, takewhile
+
+from csemrt._transmitter.schedule import Setting, in_force, plan
+from csemrt._utc import NS
+from csemrt_daemon._transmitter.agenda import Agenda
+from csemrt_daemon._transmitter.journal import Journal
+
+_OFF = Setting(0, None)
+_MARKER_AFTER_NS = 30 * 86_400 * NS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pace:
+    """A change is uploaded between ``upload_ahead_s`` and ``lead_s`` before its time."""
+
+    poll_s: float = 1.0
+    lead_s: float = 2.0
+    upload_ahead_s: float = 60.0
+    max_pending: int = 4
+
+
+@dataclass(frozen=True)
+class QueuePlanner:
+    """The plan at one moment. A change needs ``lead_ns`` of notice."""
+
+    agenda: Agenda
+    journal: Journal
+    pace: Pace
+    now_ns: int
+    lead_ns: int
+
+    @property
+    def running(self) -> Setting:
+        return self.journal.history.running or _OFF
+
+    def wanted(self, trial: Sequence[Setting] = ()) -> list[Setting]:
+        """The schedule and the orders, in order of time, as they are or would be when armed."""
+        arming_ns = None if self.journal.armed else self.now_ns
+        wanted = self.journal.orders.wanted(self.agenda.schedule, arming_ns)
+        return sorted([*wanted, *trial], key=lambda setting: setting.from_ns)
+
+    def changes(self, trial: Sequence[Setting] = ()) -> list[Setting]:
+        """All that should happen from now on, if armed. What is held and near stands."""
+        earliest_ns, journal = self.now_ns + self.lead_ns, self.journal
+        held = without_markers(self.running, journal.history.pending)
+        near = list(
+            takewhile(lambda s: s.from_ns < earliest_ns and not journal.is_withdrawn(s), held)
+        )
+        last = near[-1] if near else self.running
+        return near + plan(self.wanted(trial), last, earliest_ns, self.agenda.origin_ns)
+
+    def queue(self, new_tables: bool = True) -> list[Setting]:
+        """What the transmitter should hold now; if need be, with no table that it lacks."""
+        if not self.journal.armed or self.unwanted_tables():
+            return self._only_a_stop()
+        changes, most = self.changes(), self.pace.max_pending
+        horizon_ns = self.now_ns + max(self.pace.upload_ahead_s * NS, 2 * self.lead_ns)
+        held = self.journal.history.pending
+
+        def is_due(s: Setting) -> bool:
+            return s.table is None or s in held or (new_tables and s.from_ns <= horizon_ns)
+
+        queue = list(takewhile(is_due, changes))[:most]
+        # However far ahead the next off is, it goes out, in case the link is lost.
+        stop = next((s for s in changes[len(queue) :] if s.table is None), None)
+        if stop and len(queue) == most > 1 and queue[-1].table:
+            queue.pop()
+        if stop and len(queue) < most and (queue or [self.running])[-1].table:
+            queue.append(stop)
+        # A stop by hand during a pause shows only as an emptied queue, so the queue is never
+        # empty while a start is to come: it holds a distant off, as a marker.
+        last = (queue or [self.running])[-1]
+        start = next((s for s in changes if s.from_ns > last.from_ns), None)
+        if start and last.table is None and len(queue) < most:
+            marker = Setting(start.from_ns + _MARKER_AFTER_NS, None)
+            kept = [s for s in held[-1:] if s.table is None and s.from_ns > start.from_ns]
+            queue.append(kept[0] if kept else marker)
+        return queue
+
+    def unwanted_tables(self) -> list[Setting]:
+        """The tables that the transmitter may hold, and must give up."""
+        journal = self.journal
+        tables = [setting for setting in journal.held if setting.table]
+        if journal.armed:
+            return list(filter(journal.is_withdrawn, tables))
+        return tables if journal.withdrawing else list(filter(journal.is_ours, tables))
+
+    def may_start(self) -> bool:
+        """Whether the transmitter may hold a table that switches the current on."""
+        changes = pairwise([self.running, *self.journal.held])
+        return any(after.table and not before.table for before, after in changes)
+
+    def ordered_stop(self) -> Setting | None:
+        """The operator's first off that is yet to be carried out, if current flows."""
+        orders, on_since_ns = self.journal.orders.settings, self.journal.history.on_since_ns
+        if on_since_ns is None:
+            return None
+        wanted = self.journal.orders.wanted(self.agenda.schedule)
+        due = in_force(wanted, self.now_ns)
+        if due in orders and due and due.table is None and due.from_ns > on_since_ns:
+            return due
+        coming = (s for s in wanted if s.from_ns > self.now_ns and s.table is None)
+        return next((setting for setting in coming if setting in orders), None)
+
+    def _only_a_stop(self) -> list[Setting]:
+        """The next off alone. It stays beside a withdrawal, which may come too late."""
+        journal, held = self.journal, self.journal.history.pending
+        unwanted, order = self.unwanted_tables(), self.ordered_stop()
+        if not (unwanted or order or any(map(journal.is_ours, held))):
+            return held  # somebody else's, or nothing
+        stops = [
+            setting
+            for setting in without_markers(self.running, held)
+            if setting.table is None and (unwanted or not journal.is_withdrawn(setting))
+        ]
+        if order:
+            earliest_ns = self.now_ns + self.lead_ns
+            stops += plan([order], self.running, earliest_ns, self.agenda.origin_ns)
+        return sorted(stops, key=lambda setting: setting.from_ns)[:1]
+
+
+def without_markers(running: Setting, queue: Sequence[Setting]) -> list[Setting]:
+    """A queue less each off that follows an off."""
+    return [after for before, after in pairwise([running, *queue]) if before.table or after.table]
