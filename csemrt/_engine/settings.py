@@ -84,7 +84,7 @@ class Assumed:
     spectrum: tuple[complex, ...]
     shape: Literal["table", "snapshot"] = "table"
     current_a: float | None = None
-    off: tuple[tuple[int, int], ...] = field(default=(), repr=False)  # not in the settings_id
+    off: tuple[tuple[int, int], ...] = ()
 
     @property
     def basis(self) -> str:
@@ -158,10 +158,34 @@ class Settings:
     def identify(self, receiver: Station, regime: Regime) -> str:
         """The ``settings_id``: it changes when anything that decides these stacks does."""
         waveform = (regime.period_s, regime.harmonics, regime.waveform, regime.origin_ns)
-        text = repr(
+        text = _id_text(
             (self.transmitter, regime.assumed, receiver, waveform, self.stack_ns, self.method)
         )
         text += repr(self.bandwidth_hz) if self.bandwidth_hz else ""
         if self.mt and receiver.name not in self.mt.references:
-            text += repr((self.mt, [self.by_name[name] for name in self.mt.stations]))
+            text += _id_text((self.mt, [self.by_name[name] for name in self.mt.stations]))
         return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+# What a settings_id is made of. Stored stacks carry ids, so these words never change, whatever the
+# classes come to be called. A new field may count only where it differs from its default.
+_ID_WORDS: dict[type, str] = {
+    Assumed: "Assumed spectrum shape current_a",
+    Calibration: "Calibration freqs_hz response",
+    Channel: "Channel name kind gain full_scale calibration",
+    Clock: "Clock synced_ns offset_s drift_ppm",
+    Mt: "Mt references spares least_range_m",
+    Station: "Station name channels clock",
+    Transmitter: "Transmitter stream length_m least_current_a",
+}
+
+
+def _id_text(value: object) -> str:
+    if words := _ID_WORDS.get(type(value)):
+        label, *names = words.split()
+        return f"{label}({', '.join(f'{n}={_id_text(getattr(value, n))}' for n in names)})"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_id_text, value))}]"
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_id_text, value))}{',' * (len(value) == 1)})"
+    return repr(value)

@@ -136,7 +136,7 @@ class Daemon:
         try:
             return self.start()
         except BaseException:
-            self._context.destroy(linger=0)
+            self.close()
             raise
 
     def __exit__(self, failure, *_):
@@ -144,8 +144,11 @@ class Daemon:
             if self.process.poll() is None:
                 self.kill() if failure else self.stop()
         finally:
-            self._context.destroy(linger=0)
+            self.close()
             print(self.log)
+
+    def close(self):
+        self._context.destroy(linger=0)
 
     def start(self):
         with self._log.open("a") as log:
