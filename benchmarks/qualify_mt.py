@@ -154,8 +154,8 @@ def draw(folder):
     ours, theirs = both(lambda on_s: Scene(minutes, on_s=on_s, tf=tf))
     t = 60 * np.arange(TRAINING_MINUTES, minutes) + 30
     figure = Figure(figsize=(9, 4.2), layout="constrained")
-    panels = figure.subplots(1, 2, sharey=True)
-    for column, axes in enumerate(panels):
+    selectors = figure.subplots(1, 2, sharey=True)
+    for column, axes in enumerate(selectors):
         offset_km, true = (1500 + 1.5 * t) / 1000, tf(t, FREQS_HZ[column])
         axes.semilogy(offset_km, abs(true), "k", lw=0.7, label="true")
         for errors, style, label in (
@@ -166,8 +166,8 @@ def draw(folder):
             axes.plot(offset_km, abs(true + errors[:, 0, column]), style, ms=5, label=label)
         axes.axhline(LIMIT[column], color="k", ls=":", label="the instruments' limit")
         axes.set(xlabel="Offset (km)", title=f"{FREQS_HZ[column]:g} Hz", ylim=(1e-17, 1e-10))
-    panels[0].set_ylabel("Magnitude, V/(A·m²)")
-    panels[1].legend(loc="upper right")
+    selectors[0].set_ylabel("Magnitude, V/(A·m²)")
+    selectors[1].legend(loc="upper right")
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / "mt.png", dpi=90)
     return folder / "mt.png"

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from csemrt_daemon._store.reader import Store
+from csemrt._store.reader import StoreReader
 from tests.rig.daemon import PATIENCE_S, Daemon
 from tests.rig.synthetic import T0
 
@@ -27,7 +27,7 @@ def test_the_sender_in_c_is_acknowledged(tmp_path):
     subprocess.run(["cc", "-Wall", "-Werror", "sender.c", "-lzmq"], cwd=tmp_path, check=True)
     with Daemon(tmp_path, socket="router") as daemon:
         subprocess.run([tmp_path / "a.out", daemon.input], check=True, timeout=PATIENCE_S)
-    with Store(daemon.data_dir) as store:
+    with StoreReader(daemon.data_dir) as store:
         (block,) = store.blocks("R1")
     assert (block.t0_ns, block.data.shape, block.data[0].tolist()) == (T0, (125, 2), [1.5, -2])
 

@@ -5,8 +5,8 @@ import zlib
 import numpy as np
 
 from csemrt._engine.engine import stack_all
-from csemrt_daemon._store.reader import Store
-from csemrt_daemon._survey.load import load_setup
+from csemrt._store.reader import StoreReader
+from csemrt._survey.load import load_survey
 
 
 def blocks_lost(fleet, data_dir):
@@ -15,17 +15,17 @@ def blocks_lost(fleet, data_dir):
     def mark(block):
         return block.station, block.t0_ns, zlib.crc32(block.data.tobytes())
 
-    with Store(data_dir) as store:
+    with StoreReader(data_dir) as store:
         stored = {mark(b) for station in ("TX", *fleet.channels) for b in store.blocks(station)}
     found = [mark(block) in stored for second in fleet.blocks() for block in second]
     return len(found), found.count(False)
 
 
-def stacks_wrong(fleet, survey):
+def stacks_wrong(fleet, survey_path):
     """How many stacks one undisturbed pass gives, and how many the store lacks or has otherwise."""
-    setup = load_setup(survey)
-    clean = stack_all(setup.settings, (block for second in fleet.blocks() for block in second))
-    with Store(setup.data_dir) as store:
+    survey = load_survey(survey_path)
+    clean = stack_all(survey.settings, (block for second in fleet.blocks() for block in second))
+    with StoreReader(survey.data_dir) as store:
         same = [_same(stack, store.stack_message(stack.station, stack.start_ns)) for stack in clean]
     return len(same), same.count(False)
 

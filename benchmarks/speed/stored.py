@@ -8,7 +8,7 @@ from itertools import chain, islice
 
 from benchmarks.speed.fleet import LEAD_S
 from benchmarks.speed.running import Running
-from csemrt_daemon._store.raw import Entry, RawWriter
+from csemrt._store.raw import RawEntry, RawWriter
 from tests.rig.command import CSEMRT
 from tests.rig.daemon import free_port
 
@@ -19,7 +19,7 @@ def fill(fleet, folder):
     seconds = fleet.blocks()
     while hour := list(chain.from_iterable(islice(seconds, 3600))):
         writer = RawWriter.create(folder / "data/raw")
-        writer.append([Entry(block, block) for block in hour])
+        writer.append([RawEntry(block, block) for block in hour])
         writer.seal()
 
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csemrt._arrays import Real
-from csemrt._engine.settings import Regime
+from csemrt._core.arrays import Real
+from csemrt._core.settings import WaveformEpoch
 
 
 class Interval(NamedTuple):
-    """A stack's ``[start_ns, end_ns)``, and the steps ``[first, stop)`` centred within it."""
+    """A stack's ``[start_ns, end_ns)``, and the windows ``[first, stop)`` centred within it."""
 
     start_ns: int
     end_ns: int
@@ -22,50 +22,50 @@ class Interval(NamedTuple):
 
 
 class Grid:
-    def __init__(self, regime: Regime, stack_ns: int, tapered: bool) -> None:
-        self.regime = regime
+    def __init__(self, epoch: WaveformEpoch, stack_ns: int, tapered: bool) -> None:
+        self.epoch = epoch
         self.stack_ns = stack_ns
-        self.period_ns = round(regime.period_ns)
-        self._top, self._bottom = regime.period_ns.as_integer_ratio()
-        # The first time after the centre of step −1, times the bottom of the period's fraction.
-        self._lead = regime.origin_ns * self._bottom + -self._top // 2 + 1
+        self.period_ns = round(epoch.period_ns)
+        self._top, self._bottom = epoch.period_ns.as_integer_ratio()
+        # The first time after the centre of window −1, times the bottom of the period's fraction.
+        self._lead = epoch.origin_ns * self._bottom + -self._top // 2 + 1
         self.reach_ns = self.period_ns if tapered else self.period_ns // 2
         """From a window's centre to either end."""
         # Every station asks for the same few.
         self.stack, self.trailing = map(lru_cache(maxsize=256), (self._stack, self._trailing))
-        # A window that reaches into another regime would mix two waveforms.
-        self.steps = range(
-            self.step_from(regime.from_ns + self.reach_ns - 1),
-            self.step_from(regime.until_ns - self.reach_ns + 2),
+        # A window that reaches into another epoch would mix two waveforms.
+        self.window_indices = range(
+            self.window_from(epoch.from_ns + self.reach_ns - 1),
+            self.window_from(epoch.until_ns - self.reach_ns + 2),
         )
 
-    def start_ns(self, step: int) -> int:
-        return self.regime.origin_ns + step * self._top // self._bottom
+    def start_ns(self, window_index: int) -> int:
+        return self.epoch.origin_ns + window_index * self._top // self._bottom
 
-    def centre_ns(self, step: int) -> int:
-        return self.regime.origin_ns + (2 * step + 1) * self._top // (2 * self._bottom)
+    def centre_ns(self, window_index: int) -> int:
+        return self.epoch.origin_ns + (2 * window_index + 1) * self._top // (2 * self._bottom)
 
-    def step_from(self, t_ns: int) -> int:
-        """The first step whose centre is at or after a time."""
+    def window_from(self, t_ns: int) -> int:
+        """The first window whose centre is at or after a time."""
         return (t_ns * self._bottom - self._lead) // self._top
 
     def touching(self, start_ns: int, end_ns: int) -> range:
-        """The steps whose windows may hold samples from this span."""
+        """The windows whose windows may hold samples from this span."""
         return range(
-            self.step_from(start_ns - self.reach_ns), self.step_from(end_ns + self.reach_ns + 1)
+            self.window_from(start_ns - self.reach_ns), self.window_from(end_ns + self.reach_ns + 1)
         )
 
     def number(self, t_ns: int) -> int:
         """Which stack holds a time, counted from the origin."""
-        return (t_ns - self.regime.origin_ns) // self.stack_ns
+        return (t_ns - self.epoch.origin_ns) // self.stack_ns
 
     def _stack(self, number: int) -> Interval:
-        start_ns = self.regime.origin_ns + number * self.stack_ns
+        start_ns = self.epoch.origin_ns + number * self.stack_ns
         return self._clipped(start_ns, start_ns + self.stack_ns)
 
-    def _trailing(self, step: int) -> Interval:
-        """The running stack that ends with a step."""
-        end_ns = self.start_ns(step + 1)
+    def _trailing(self, window_index: int) -> Interval:
+        """The running stack that ends with a window."""
+        end_ns = self.start_ns(window_index + 1)
         return self._clipped(end_ns - self.stack_ns, end_ns)
 
     def times(self, interval: Interval) -> Real:
@@ -75,6 +75,6 @@ class Grid:
         return np.arange(interval.stop - interval.first, dtype=np.float64) + round(lead, 6)
 
     def _clipped(self, start_ns: int, end_ns: int) -> Interval:
-        start_ns, end_ns = max(start_ns, self.regime.from_ns), min(end_ns, self.regime.until_ns)
-        first = self.step_from(start_ns)
-        return Interval(start_ns, end_ns, first, max(self.step_from(end_ns), first))
+        start_ns, end_ns = max(start_ns, self.epoch.from_ns), min(end_ns, self.epoch.until_ns)
+        first = self.window_from(start_ns)
+        return Interval(start_ns, end_ns, first, max(self.window_from(end_ns), first))

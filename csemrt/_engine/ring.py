@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from csemrt._arrays import Mask, Real
-from csemrt._utc import NS
+from csemrt._core.arrays import Mask, Real
+from csemrt._core.utc import NS
 
 Rows = slice | list[int]
 _ROUNDING_NS = 2  # two times that differ by less are one time, rounded twice

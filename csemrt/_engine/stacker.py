@@ -7,23 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csemrt._arrays import Complex, Mask, Real
-from csemrt._engine import verdicts
-from csemrt._engine.assumed import AssumedCurrent
+from csemrt._core.arrays import Complex, Mask, Real
+from csemrt._core.records import ChannelStack, Cleaned, Noise, Source, Stack
+from csemrt._core.settings import Settings, Station
+from csemrt._engine.flags import channel_flags, indices, rejections
 from csemrt._engine.grid import Grid, Interval
-from csemrt._engine.history import History, windows_before
-from csemrt._engine.settings import Settings, Station
-from csemrt._records import ChannelStack, Cleaned, Noise, Source, Stack
+from csemrt._engine.nominal import NominalCurrent
+from csemrt._engine.spectra import SpectraBuffer, windows_before
 from csemrt._signal.current import Current, judge_current
-from csemrt._signal.estimate import Estimate
 from csemrt._signal.hum import spoilt_by_hum
 from csemrt._signal.kernels import resolved
 from csemrt._signal.myer import myer_stack
 from csemrt._signal.noise import noise_density
 from csemrt._signal.robust import robust_stack
 from csemrt._signal.transients import CONTEXT_WINDOWS, Transients
-from csemrt._signal.windows import Layout, State, Windows
-from csemrt._timedomain.responder import with_response
+from csemrt._signal.windows import Estimate, SpectraLayout, Windows, WindowState
+from csemrt._timedomain.response import with_response
 
 _BATCH_WINDOWS = 10_000  # rows × windows
 _FEWEST_WINDOWS = 3
@@ -31,7 +30,7 @@ _FEWEST_WINDOWS = 3
 
 class StackJob(NamedTuple):
     station: Station
-    history: History
+    spectra: SpectraBuffer
     interval: Interval
 
 
@@ -68,12 +67,16 @@ def _as_running(stack: Stack) -> Stack:
 
 class Stacker:
     def __init__(
-        self, settings: Settings, grid: Grid, layout: Layout, current: History | AssumedCurrent
+        self,
+        settings: Settings,
+        grid: Grid,
+        layout: SpectraLayout,
+        current: SpectraBuffer | NominalCurrent,
     ) -> None:
         self._settings, self._grid, self._layout, self._current = settings, grid, layout, current
-        self._columns_hz = np.array(layout.columns) / grid.regime.period_s
+        self._columns_hz = np.array(layout.columns) / grid.epoch.period_s
         self._freqs_hz = self._columns_hz[: len(layout.harmonics)]
-        self._ids = {r.name: settings.identify(r, grid.regime) for r in settings.receivers}
+        self._ids = {r.name: settings.identify(r, grid.epoch) for r in settings.receivers}
         self._responses = {r.name: self._response(r) for r in settings.receivers}
         self.is_robust = settings.method == "robust"
         self._judged: tuple[Real, Current] | None = None
@@ -131,7 +134,7 @@ class Stacker:
         ends = np.cumsum(sizes).tolist()
         rows = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
         count = context(jobs[0].interval)
-        windows = windows_before([(job.history, job.interval.stop) for job in jobs], count)
+        windows = windows_before([(job.spectra, job.interval.stop) for job in jobs], count)
         stops, which = np.unique([job.interval.stop for job in jobs], return_inverse=True)
         current = self.judge_current(stops.tolist(), count)
         if len(stops) > 1:
@@ -140,8 +143,8 @@ class Stacker:
         return Batch(jobs, rows, windows, current, t, response)
 
     def judge_current(self, stops: list[int], count: int) -> Current:
-        """The current in so many windows before each of these steps."""
-        if isinstance(self._current, AssumedCurrent):
+        """The current in so many windows before each of these windows."""
+        if isinstance(self._current, NominalCurrent):
             return self._current.judge(stops, count)
         windows = windows_before([(self._current, stop) for stop in stops], count)
         # One batch of stations after another asks about the same windows.
@@ -170,12 +173,12 @@ class Stacker:
         astride = self._astride(batch)
         amperes, counts = np.broadcast_to(current.mean(), tf.shape), used.tolist()
         hum = spoilt_by_hum(windows, estimate.weights > 0, tf, var, dof, amperes)
-        flags = verdicts.flags(windows, current, estimate, beyond[:, :wanted], astride, hum)
-        rejected = verdicts.rejections(windows, current, estimate, astride)
-        outliers = verdicts.indices(estimate.outliers)
+        flags = channel_flags(windows, current, estimate, beyond[:, :wanted], astride, hum)
+        rejected = rejections(windows, current, estimate, astride)
+        outliers = indices(estimate.outliers)
         noises = self._noises(batch, windows, estimate, beyond) if with_noise else [None] * len(tf)
         # A fragment at the edge of a recording is no stack; a minute of spoilt samples is one.
-        worth = np.count_nonzero(windows.state < State.EDGE, axis=1).tolist()
+        worth = np.count_nonzero(windows.state < WindowState.EDGE, axis=1).tolist()
         touched = np.count_nonzero(windows.samples_per_period, axis=1).tolist()
 
         for job, rows in zip(batch.jobs, batch.rows, strict=True):
@@ -202,7 +205,7 @@ class Stacker:
             yield stack
 
     def _with_response(self, stack: Stack, job: StackJob, features: Real) -> Stack:
-        if not isinstance(self._current, History):
+        if not isinstance(self._current, SpectraBuffer):
             return stack  # there is no measured current to deconvolve
         return with_response(
             stack,
@@ -214,21 +217,21 @@ class Stacker:
         )
 
     def _record(self, job: StackJob, amperes: Complex, channels: dict[str, ChannelStack]) -> Stack:
-        regime = self._grid.regime
+        epoch = self._grid.epoch
         length_m = self._settings.transmitter.length_m
         return Stack(
             station=job.station.name,
             start_ns=job.interval.start_ns,
             end_ns=job.interval.end_ns,
             freqs_hz=self._freqs_hz,
-            period_s=regime.period_s,
+            period_s=epoch.period_s,
             method=self._settings.method,
             settings_id=self._ids[job.station.name],
             source=Source(
                 current_a=amperes.copy(),
                 length_m=length_m,
-                basis=regime.assumed.basis if regime.assumed else "measured",
-                waveform=regime.waveform,
+                basis=epoch.nominal.basis if epoch.nominal else "measured",
+                waveform=epoch.waveform,
             ),
             channels=channels,
         )
@@ -237,12 +240,12 @@ class Stacker:
         """[row, window]: whether it reaches under another waveform."""
         sizes = [rows.stop - rows.start for rows in batch.rows]
         firsts = np.repeat([job.interval.first for job in batch.jobs], sizes)
-        steps, own = firsts[:, None] + np.arange(len(batch.t)), self._grid.steps
-        return np.asarray((steps < own.start) | (steps >= own.stop))
+        window_indices, own = firsts[:, None] + np.arange(len(batch.t)), self._grid.window_indices
+        return np.asarray((window_indices < own.start) | (window_indices >= own.stop))
 
     def _beyond_nyquist(self, windows: Windows) -> Mask:
         """[row, column], at the lowest rate that each row had."""
-        rates = np.where(windows.state == State.GOOD, windows.samples_per_period, 2.0**40)
+        rates = np.where(windows.state == WindowState.GOOD, windows.samples_per_period, 2.0**40)
         lowest, which = np.unique(rates.min(axis=1), return_inverse=True)
         beyond: Mask = ~np.array([resolved(self._layout.columns, n) for n in lowest.tolist()])
         return beyond[which]
@@ -252,9 +255,9 @@ class Stacker:
     ) -> list[Noise | None]:
         """For each row. With the transmitter off there is no TF, but there is noise."""
         used = estimate.weights > 0
-        quiet = (windows.state == State.GOOD) & ~batch.current.usable[:, -len(batch.t) :]
+        quiet = (windows.state == WindowState.GOOD) & ~batch.current.usable[:, -len(batch.t) :]
         used = np.where(used.sum(axis=1, keepdims=True) >= _FEWEST_WINDOWS, used, quiet)
-        period_s, tapered = self._grid.regime.period_s, self._settings.tapered
+        period_s, tapered = self._grid.epoch.period_s, self._settings.tapered
         asd = noise_density(windows, used, batch.t, period_s, tapered) / np.abs(batch.response)
         rising = np.argsort(self._columns_hz)
         freqs_hz, known = self._columns_hz[rising], (np.isfinite(asd) & ~beyond)[:, rising]

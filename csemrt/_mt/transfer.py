@@ -9,16 +9,16 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from csemrt._arrays import TINY, Complex, Index, Mask, Real
-from csemrt._mt.field import Field
-from csemrt._mt.lessons import LESSON_STEPS, LESSON_T, Lesson, detrender
-from csemrt._mt.panel import FEWEST_DOF
-from csemrt._signal.order import quantile
+from csemrt._core.arrays import TINY, Complex, Index, Mask, Real
+from csemrt._mt.modes import ReferenceModes
+from csemrt._mt.segments import SEGMENT_T, SEGMENT_WINDOWS, TrainingSegment, detrender
+from csemrt._mt.selection import FEWEST_DOF
+from csemrt._signal.rows import quantile
 from csemrt._signal.trend import power
 
 _PASSES = 3
 _RIDGE = 1e-12
-_QUIET = 0.2  # a lesson quieter than this quantile gets no more weight for it
+_QUIET = 0.2  # a segment quieter than this quantile gets no more weight for it
 # Multiples of the power that a source explains by chance. At the first, a source that is not there
 # adds 2 % of the noise that least squares would let in.
 _WORTH_A_TERM = 3.0
@@ -26,8 +26,8 @@ _CERTAIN = 12.0
 
 
 @dataclass(frozen=True, slots=True)
-class Transfer:
-    """``tensor`` [row, column, source] predicts a row's MT from `Field.sources`.
+class TransferTensor:
+    """``tensor`` [row, column, source] predicts a row's MT from `ReferenceModes.sources`.
 
     The rest are [row, column]. ``coherence`` is the share of the noise power that it explained in
     training, with ``rank`` modes. ``doubt`` multiplies a cleaned variance, for its own error.
@@ -41,20 +41,20 @@ class Transfer:
     dof: Index
 
     @classmethod
-    def join(cls, parts: Sequence["Transfer"]) -> "Transfer":
+    def join(cls, parts: Sequence["TransferTensor"]) -> "TransferTensor":
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
-    def take(self, rows: slice) -> "Transfer":
-        return Transfer(*(getattr(self, f.name)[rows] for f in fields(self)))
+    def take(self, rows: slice) -> "TransferTensor":
+        return TransferTensor(*(getattr(self, f.name)[rows] for f in fields(self)))
 
 
 @dataclass(frozen=True, slots=True)
 class _Powers:
-    """Cross-powers of the residuals, lesson by lesson.
+    """Cross-powers of the residuals, segment by segment.
 
-    ``own`` is [column, row, lesson], and ``cross`` the same by source. The sources must lose the
+    ``own`` is [column, row, segment], and ``cross`` the same by source. The sources must lose the
     same windows and trend as the row, so their matrices ``among`` are [column, pattern, source²],
-    and ``pattern`` [row, lesson] says which applies. Most rows share one.
+    and ``pattern`` [row, segment] says which applies. Most rows share one.
     """
 
     own: Real
@@ -64,23 +64,23 @@ class _Powers:
     dof: Index
 
     @classmethod
-    def of(cls, lessons: Sequence[Lesson], field: Field) -> "_Powers":
-        had = np.stack([lesson.usable for lesson in lessons], axis=1)
-        order = np.stack([lesson.order for lesson in lessons], axis=1)
+    def of(cls, segments: Sequence[TrainingSegment], field: ReferenceModes) -> "_Powers":
+        had = np.stack([segment.usable for segment in segments], axis=1)
+        order = np.stack([segment.order for segment in segments], axis=1)
         usable = had & field.usable
-        codes = (np.arange(len(lessons)) * 16 + order << LESSON_STEPS) + usable @ (
-            1 << np.arange(LESSON_STEPS)
+        codes = (np.arange(len(segments)) * 16 + order << SEGMENT_WINDOWS) + usable @ (
+            1 << np.arange(SEGMENT_WINDOWS)
         )
         _, first, pattern = np.unique(codes, return_index=True, return_inverse=True)
-        pattern, (rows, numbers) = pattern.reshape(codes.shape), np.divmod(first, len(lessons))
-        detrend = detrender(LESSON_T, usable[rows, numbers], order[rows, numbers])
+        pattern, (rows, numbers) = pattern.reshape(codes.shape), np.divmod(first, len(segments))
+        detrend = detrender(SEGMENT_T, usable[rows, numbers], order[rows, numbers])
         sources = field.past_sources[numbers] @ detrend[:, None]
         among = (sources.conj() @ sources.swapaxes(2, 3)).swapaxes(0, 1)
 
         own = np.empty((len(among), *codes.shape))
         cross = np.empty((*own.shape, among.shape[-1]), complex)
-        for number, lesson in enumerate(lessons):
-            residuals = lesson.residuals
+        for number, segment in enumerate(segments):
+            residuals = segment.residuals
             if (usable[:, number] != had[:, number]).any():
                 residuals = residuals @ detrend[pattern[:, number]]
             residuals = residuals.swapaxes(0, 1)
@@ -90,7 +90,7 @@ class _Powers:
         return cls(own, cross, among.reshape(*among.shape[:2], -1), pattern, dof)
 
     def pooled(self, weights: Real) -> tuple[Complex, Complex]:
-        """The normal equations [column, row, ...], under weights [column, row, lesson]."""
+        """The normal equations [column, row, ...], under weights [column, row, segment]."""
         spread = np.zeros((*weights.shape[:2], self.among.shape[1]))
         np.put_along_axis(spread, self.pattern[None], weights, axis=2)
         matrix = (spread @ _as_real(self.among)).view(complex)
@@ -98,7 +98,7 @@ class _Powers:
         return matrix.reshape(*right.shape, -1), right
 
     def left_by(self, tensor: Complex) -> Real:
-        """[column, row, lesson]: the power that a tensor [column, row, source] leaves."""
+        """[column, row, segment]: the power that a tensor [column, row, source] leaves."""
         outer = (tensor[..., None] * tensor.conj()[:, :, None]).reshape(*tensor.shape[:2], -1)
         predicted = _as_real(outer) @ _as_real(self.among).swapaxes(1, 2)
         shared = (_as_real(self.cross) @ _as_real(tensor)[..., None])[..., 0]
@@ -106,22 +106,22 @@ class _Powers:
         return np.asarray(np.maximum(left, 100 * _RIDGE * self.own))
 
     def weights(self, left: Real) -> Real:
-        """The inverse of each lesson's noise, so that a disturbed one counts for little."""
+        """The inverse of each segment's noise, so that a disturbed one counts for little."""
         taught: Mask = self.dof > 1
         noise = left / np.maximum(self.dof, 1)
         return np.asarray(taught / (np.maximum(noise, quantile(noise, taught, _QUIET)) + TINY))
 
     def leverage(self, modes: int) -> Real:
-        """[column, row, lesson]: how many times the usual power the sources had, at least one."""
+        """[column, row, segment]: how many times the usual power the sources had, at least one."""
         size = self.cross.shape[-1]
         trace = self.among[..., : modes * (size + 1) : size + 1].real.sum(axis=2)
         level = trace[:, self.pattern] / np.maximum(self.dof, 1)
         return np.asarray(np.maximum(level / (quantile(level, self.dof > 1) + TINY), 1))
 
 
-def learn(lessons: Sequence[Lesson], field: Field) -> Transfer:
-    """From the rows' lessons, which are those of the field."""
-    powers = _Powers.of(lessons, field)
+def learn(segments: Sequence[TrainingSegment], field: ReferenceModes) -> TransferTensor:
+    """From the rows' segments, which are those of the field."""
+    powers = _Powers.of(segments, field)
     dof = (powers.dof * (powers.dof > 1)).sum(axis=1)
     # Half of the data must be left to judge the fit by.
     allowed = (np.arange(powers.cross.shape[-1]) < dof[:, None] // 2) & (dof[:, None] >= FEWEST_DOF)
@@ -139,7 +139,7 @@ def learn(lessons: Sequence[Lesson], field: Field) -> Transfer:
         if remaining:
             weights = powers.weights(powers.left_by(tensor))
     terms_used = kept.sum(axis=2)
-    return Transfer(
+    return TransferTensor(
         tensor=tensor.swapaxes(0, 1),
         coherence=(np.vecdot(explained, kept) / (total + TINY)).T,
         rank=(strength[..., : field.modes] > _CERTAIN).sum(axis=2).T,

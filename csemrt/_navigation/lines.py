@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from csemrt._errors import CsemrtError
-from csemrt._utc import iso
+from csemrt._core.errors import CsemrtError
+from csemrt._core.utc import iso
 
 _LONGEST_NAME = 64
 

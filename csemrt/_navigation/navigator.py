@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from csemrt._core.records import ChannelStack, Fix, Pose, Stack
 from csemrt._navigation.lines import Lines
-from csemrt._navigation.rotation import Request, Sensor, rotate
-from csemrt._navigation.track import EXTRAPOLATED, FROM_COURSE, REACH_NS, STALE, Estimate, Track
-from csemrt._records import ChannelStack, Fix, Pose, Stack
-from csemrt._timedomain.motion import judge_motion, looks
+from csemrt._navigation.rotation import RotationInput, Sensor, rotate
+from csemrt._navigation.track import EXTRAPOLATED, FROM_COURSE, REACH_NS, STALE, PoseEstimate, Track
+from csemrt._timedomain.response import judge_motion, motion_times
 
 NO_HEADING = "no_heading"
 FLAGS = frozenset({STALE, EXTRAPOLATED, FROM_COURSE, NO_HEADING})
@@ -71,19 +71,19 @@ class Navigator:
             for track in tracks
         )
 
-    def pose(self, station: str, t_ns: int) -> Estimate:
+    def pose(self, station: str, t_ns: int) -> PoseEstimate:
         """A station's pose: from its fixes while they are fresh, or else as declared."""
         site, track = self.sites.get(station), self.tracks.get(station)
         declared = site.pose if site else None
         if track is None:
-            return Estimate(declared)
+            return PoseEstimate(declared)
         estimate = track.at(t_ns)
         if estimate.pose or not declared:
             return estimate
         last = track.last_place(t_ns)
         if last and math.dist(last, (declared.east_m, declared.north_m)) > MOVED_M:
             return estimate
-        return Estimate(declared)
+        return PoseEstimate(declared)
 
     def locate(self, stacks: Iterable[Stack]) -> list[Stack]:
         """Fill in ``offset_m``, ``pose``, ``source.pose``, ``line``, ``rotated`` and ``flags``.
@@ -106,14 +106,14 @@ class Navigator:
         if stack.response is None:
             return stack
         antennas, receivers = (
-            [self.pose(station, t_ns).pose for t_ns in looks(stack)]
+            [self.pose(station, t_ns).pose for t_ns in motion_times(stack)]
             for station in (self.transmitter, stack.station)
         )
         most_m = self.sites.get(stack.station, Site()).max_move_m
         return replace(stack, response=judge_motion(stack.response, antennas, receivers, most_m))
 
     def _rotate(
-        self, stacks: Sequence[Stack], pairs: Sequence[tuple[Estimate, Estimate]]
+        self, stacks: Sequence[Stack], pairs: Sequence[tuple[PoseEstimate, PoseEstimate]]
     ) -> list[dict[str, ChannelStack]]:
         requests = []
         for stack, (antenna, receiver) in zip(stacks, pairs, strict=True):
@@ -121,13 +121,17 @@ class Navigator:
             inline_deg = _heading(antenna)
             frame_deg = _heading(receiver) if site and site.turns else 0.0
             if site is None or inline_deg is None or frame_deg is None:
-                requests.append(Request((), {}, 0.0))
+                requests.append(RotationInput((), {}, 0.0))
             else:
-                requests.append(Request(site.sensors, stack.channels, inline_deg - frame_deg))
+                requests.append(RotationInput(site.sensors, stack.channels, inline_deg - frame_deg))
         return rotate(requests)
 
     def _located(
-        self, stack: Stack, antenna: Estimate, receiver: Estimate, rotated: dict[str, ChannelStack]
+        self,
+        stack: Stack,
+        antenna: PoseEstimate,
+        receiver: PoseEstimate,
+        rotated: dict[str, ChannelStack],
     ) -> Stack:
         doubts = {*antenna.flags, *receiver.flags}
         if FROM_COURSE not in antenna.flags and not self.sites.get(stack.station, Site()).turns:
@@ -166,5 +170,5 @@ def signed_offset(antenna: Pose, receiver: Pose) -> float:
     return -distance_m if ahead_m > 1e-9 * distance_m else distance_m
 
 
-def _heading(estimate: Estimate) -> float | None:
+def _heading(estimate: PoseEstimate) -> float | None:
     return estimate.pose.azimuth_deg if estimate.pose else None

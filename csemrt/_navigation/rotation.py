@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csemrt._arrays import Real
-from csemrt._records import ChannelStack, Cleaned
+from csemrt._core.arrays import Real
+from csemrt._core.records import ChannelStack, Cleaned
 
 # A channel within this dip may stand for a horizontal one when the vertical field is unknown.
 LEVEL_DEG = 10.0
@@ -32,7 +32,7 @@ class Sensor(NamedTuple):
     dip_deg: float = 0.0
 
 
-class Request(NamedTuple):
+class RotationInput(NamedTuple):
     """One receiver's channels, and the inline direction in the frame of their azimuths."""
 
     sensors: tuple[Sensor, ...]
@@ -50,7 +50,7 @@ class _Field(NamedTuple):
     into: dict[str, ChannelStack]
 
 
-def rotate(requests: Sequence[Request]) -> list[dict[str, ChannelStack]]:
+def rotate(requests: Sequence[RotationInput]) -> list[dict[str, ChannelStack]]:
     """``E_inline``, ``E_crossline``, ``B_inline`` and ``B_crossline``, where they are resolved."""
     results: list[dict[str, ChannelStack]] = [{} for _ in requests]
     batches: dict[tuple[int, int, bool], list[_Field]] = defaultdict(list)

@@ -5,9 +5,9 @@ from array import array
 from bisect import bisect_left, bisect_right
 from typing import NamedTuple
 
-from csemrt._errors import CsemrtError
-from csemrt._records import Fix, Pose
-from csemrt._utc import NS
+from csemrt._core.errors import CsemrtError
+from csemrt._core.records import Fix, Pose
+from csemrt._core.utc import NS
 
 # Judgements, for a tow at about 1 m/s whose acoustic fixes come every 5 to 30 s.
 FRESH_NS = 30 * NS  # a fix this near vouches for a pose; also the furthest we extrapolate
@@ -26,7 +26,7 @@ _END_NS = 2**63 - 1
 _EAST, _NORTH, _DEPTH, _AZIMUTH, _DIP, _ALTITUDE = range(6)
 
 
-class Estimate(NamedTuple):
+class PoseEstimate(NamedTuple):
     """A pose, or None where none can be trusted, and the doubts about it."""
 
     pose: Pose | None
@@ -90,7 +90,7 @@ class Track:
         at = bisect_right(self._t_ns, t_ns) - 1
         return (self._columns[_EAST][at], self._columns[_NORTH][at]) if at >= 0 else None
 
-    def at(self, t_ns: int) -> Estimate:
+    def at(self, t_ns: int) -> PoseEstimate:
         """The pose at ``t_ns``. Before the track begins there is no pose, and no flag either."""
         times = self._t_ns
         after = bisect_left(times, t_ns)
@@ -101,9 +101,9 @@ class Track:
             return self._between(before, after, t_ns)
         if before >= 0 and t_ns - times[before] <= FRESH_NS:
             return self._beyond(before, t_ns)
-        return Estimate(None, (STALE,) if before >= 0 else ())
+        return PoseEstimate(None, (STALE,) if before >= 0 else ())
 
-    def _between(self, before: int, after: int, t_ns: int) -> Estimate:
+    def _between(self, before: int, after: int, t_ns: int) -> PoseEstimate:
         since, until = t_ns - self._t_ns[before], self._t_ns[after] - t_ns
         share = since / (since + until) if since else 0.0
         values = []
@@ -119,7 +119,7 @@ class Track:
                 values.append(first + share * (last - first))
         return self._estimate(values, after, (STALE,) if min(since, until) > FRESH_NS else ())
 
-    def _beyond(self, last: int, t_ns: int) -> Estimate:
+    def _beyond(self, last: int, t_ns: int) -> PoseEstimate:
         """Dead reckoning: the position moves on, and the rest is held."""
         values = [column[last] for column in self._columns]
         east_m, north_m, span_ns = self._travel(last)
@@ -140,7 +140,7 @@ class Track:
         east, north = self._columns[_EAST], self._columns[_NORTH]
         return east[last] - east[first], north[last] - north[first], times[last] - times[first]
 
-    def _estimate(self, values: list[float], last: int, flags: tuple[str, ...]) -> Estimate:
+    def _estimate(self, values: list[float], last: int, flags: tuple[str, ...]) -> PoseEstimate:
         east_m, north_m, depth_m, azimuth, dip, altitude = values
         if math.isnan(azimuth):
             # What is towed trails along its own track.
@@ -156,7 +156,7 @@ class Track:
             dip_deg=None if math.isnan(dip) else dip,
             altitude_m=None if math.isnan(altitude) else altitude,
         )
-        return Estimate(pose, flags)
+        return PoseEstimate(pose, flags)
 
 
 def _values(fix: Fix) -> list[float]:

@@ -4,11 +4,10 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from csemrt._arrays import TINY, Complex, Index, Mask, Real
-from csemrt._signal.order import in_a_row, quantile
-from csemrt._signal.rows import arranged
+from csemrt._core.arrays import TINY, Complex, Index, Mask, Real
+from csemrt._signal.rows import arranged, in_a_row, quantile
 from csemrt._signal.trend import power
-from csemrt._signal.windows import State, Windows
+from csemrt._signal.windows import Windows, WindowState
 
 # Judgements, each far from what a working transmitter does.
 _OFF_SHARE = 0.02  # of the strongest window nearby
@@ -58,7 +57,7 @@ class Current:
 
 def judge_current(windows: Windows, gain: float, least_a: float) -> Current:
     """Judge one row of windows for each stack. ``gain`` turns a sample into amperes."""
-    present = windows.state == State.GOOD
+    present = windows.state == WindowState.GOOD
     columns = windows.coefficients(len(windows.layout.fitted))
     size = np.linalg.norm(columns, axis=1)
     on = present & (size > _off_level(windows, columns, size, present))
@@ -73,7 +72,7 @@ def judge_current(windows: Windows, gain: float, least_a: float) -> Current:
     on &= ((wanted != 0) | weak[..., None]).all(axis=1)
     safe = np.where(on[:, None] & ~weak[..., None], wanted, 1 / gain)
 
-    off = (present & ~on) | (windows.state == State.FLAT)
+    off = (present & ~on) | (windows.state == WindowState.FLAT)
     unsteady, slope = _steadiness(columns, size, on, off)
     sketched = np.einsum("sctw,sctw->sw", windows.sketch, windows.sketch)
     return Current(
@@ -81,7 +80,7 @@ def judge_current(windows: Windows, gain: float, least_a: float) -> Current:
         ramps=windows.ramps / safe,
         rate=slope[:, :count] * ~weak[..., None] / safe,
         ripple=np.where(on, sketched / (size**2 + TINY), 0),
-        missing=~present & (windows.state != State.FLAT),
+        missing=~present & (windows.state != WindowState.FLAT),
         off=off,
         unsteady=unsteady,
         weak=weak & on.any(axis=1, keepdims=True),

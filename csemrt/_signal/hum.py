@@ -8,8 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from csemrt._arrays import Complex, Mask, Real
-from csemrt._signal.order import quantile
+from csemrt._core.arrays import Complex, Mask, Real
+from csemrt._signal.rows import quantile
 from csemrt._signal.windows import Windows
 
 _MAINS_HZ = np.array([50.0, 60.0])

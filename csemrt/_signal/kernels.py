@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from csemrt._arrays import Complex, Real
+from csemrt._core.arrays import Complex, Real
 
 _MOST_FITTED_HARMONICS = 150  # bounds the least-squares fit; higher ones leak little
 

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from csemrt._arrays import Real
+from csemrt._core.arrays import Real
 from csemrt._signal.kernels import is_whole
 
 BANDS = 2

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from csemrt._arrays import Real
+from csemrt._core.arrays import Real
 from csemrt._signal.current import Current
-from csemrt._signal.estimate import Estimate
-from csemrt._signal.order import quantile
+from csemrt._signal.rows import quantile
 from csemrt._signal.trend import Basis, power, up_to
-from csemrt._signal.windows import State, Windows
+from csemrt._signal.windows import Estimate, Windows, WindowState
 
 
 def myer_stack(windows: Windows, current: Current, t: Real, median: bool) -> Estimate:
@@ -16,7 +15,7 @@ def myer_stack(windows: Windows, current: Current, t: Real, median: bool) -> Est
     The variance is that of the residuals about a linear trend, divided by their count.
     """
     windows, current = windows.last(len(t)), current.last(len(t))
-    usable = (windows.state == State.GOOD) & current.usable
+    usable = (windows.state == WindowState.GOOD) & current.usable
     data = windows.coefficients(len(windows.layout.harmonics)) / current.amperes
     basis = Basis.on(t, usable.astype(float))
     count = np.broadcast_to(basis.count[:, None], data.shape[:2])

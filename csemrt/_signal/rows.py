@@ -1,4 +1,4 @@
-"""Arithmetic on arrays [row, ...] of many short rows.
+"""Arithmetic and order statistics on arrays [row, ...] of many short rows.
 
 NumPy is quick only along the axis that is contiguous in memory, and only if that is long. A fleet
 gives hundreds of rows of some 15 windows, so its rows are laid side by side, in Fortran order.
@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from csemrt._arrays import Complex, Real
+from csemrt._core.arrays import Complex, Mask, Real
 
 T = TypeVar("T", bound=np.generic)
 _MANY = 32  # rows: with fewer, the usual order is as quick or quicker
@@ -78,3 +78,25 @@ def running_least(values: Real) -> Real:
         least[..., stride:] = np.minimum(least[..., stride:], least[..., :-stride])
         stride *= 2
     return least
+
+
+def quantile(values: Real, usable: Mask, q: float = 0.5) -> Real:
+    """Reduce the last axis to length one; zero where nothing is usable.
+
+    Many times faster than `numpy.nanquantile` on many short rows.
+    """
+    if values.shape[-1] == 0:
+        return np.zeros((*values.shape[:-1], 1))
+    count = usable.sum(axis=-1, keepdims=True)
+    ranked = np.ascontiguousarray(np.where(usable, values, np.inf))
+    ranked.sort(axis=-1)
+    place = q * np.maximum(count - 1, 0)
+    starts = np.arange(0, ranked.size, ranked.shape[-1]).reshape(*ranked.shape[:-1], 1)
+    below = ranked.take(starts + place.astype(int))
+    above = ranked.take(starts + np.ceil(place).astype(int))
+    return np.where(count > 0, arranged(below + above) / 2, 0.0)
+
+
+def in_a_row(usable: Mask) -> Mask:
+    """Which second differences along the last axis hold usable windows alone."""
+    return usable[..., 2:] & usable[..., 1:-1] & usable[..., :-2]

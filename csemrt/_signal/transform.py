@@ -5,17 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csemrt._arrays import Mask, Real
+from csemrt._core.arrays import Complex, Mask, Real
 from csemrt._signal import kernels
 from csemrt._signal.hum import mains
 from csemrt._signal.mismatch import compare_halves
-from csemrt._signal.windows import Layout, State
-from csemrt._timedomain.spectra import window_spectrum
+from csemrt._signal.windows import SpectraLayout, WindowState
 
 _DELAY_STEPS = 8  # a taper is placed to an eighth of a sample; the phase is exact regardless
 
 
-class Cut(NamedTuple):
+class WindowCut(NamedTuple):
     """How a window lies on a stream's samples. Windows cut alike share a kernel."""
 
     tapered: bool
@@ -25,7 +24,7 @@ class Cut(NamedTuple):
     @classmethod
     def around(
         cls, centre: float, samples_per_period: float, tapered: bool
-    ) -> tuple["Cut", int, float]:
+    ) -> tuple["WindowCut", int, float]:
         """Cut the window centred on a fractional sample index.
 
         Also returns its first sample, and by how many samples its kernel lies late.
@@ -51,8 +50,13 @@ class Cut(NamedTuple):
         )
 
 
-def transform(
-    samples: Real, cut: Cut, layout: Layout, late_periods: Real, full_scale: Real, conflict: Mask
+def transform_samples(
+    samples: Real,
+    cut: WindowCut,
+    layout: SpectraLayout,
+    late_periods: Real,
+    full_scale: Real,
+    conflict: Mask,
 ) -> Real:
     """Turn windows of samples [row, sample], NaN where missing, into features [row, feature].
 
@@ -67,15 +71,15 @@ def transform(
     flat = (low == high).any(axis=1) if cut.tapered else low.min(axis=1) == high.max(axis=1)
     low, high = low.min(axis=1), high.max(axis=1)
 
-    state = np.full(len(samples), State.GOOD)
-    state[flat] = State.FLAT
-    state[np.maximum(high, -low) >= full_scale] = State.CLIPPED
+    state = np.full(len(samples), WindowState.GOOD)
+    state[flat] = WindowState.FLAT
+    state[np.maximum(high, -low) >= full_scale] = WindowState.CLIPPED
     # Squares must not overflow, so an absurd sample counts as missing.
     missing = np.flatnonzero(~(np.maximum(high, -low) < 1e60))
     whole = (np.abs(samples[missing, cut.own_period]) < 1e60).all(axis=1)
-    state[missing] = np.where(whole, State.EDGE, State.GAP)
-    state[conflict] = State.CONFLICT
-    unusable = state != State.GOOD
+    state[missing] = np.where(whole, WindowState.EDGE, WindowState.GAP)
+    state[conflict] = WindowState.CONFLICT
+    unusable = state != WindowState.GOOD
     samples[unusable] = low[unusable] = high[unusable] = 0
 
     if cut.tapered:
@@ -109,7 +113,7 @@ def transform(
     return features
 
 
-def _turn_back(features: Real, layout: Layout, late_periods: Real) -> None:
+def _turn_back(features: Real, layout: SpectraLayout, late_periods: Real) -> None:
     """Undo the phase that a late kernel gives."""
     parts = {"": layout.columns, "ramp_": layout.harmonics, "dense_": range(1, layout.dense + 1)}
     for prefix, harmonics in parts.items():
@@ -126,7 +130,7 @@ def _rounding(samples: Real, low: Real, high: Real) -> Real:
     return rounding
 
 
-def _piled_up(samples: Real, cut: Cut, low: Real, high: Real, noisy: Mask) -> Mask:
+def _piled_up(samples: Real, cut: WindowCut, low: Real, high: Real, noisy: Mask) -> Mask:
     """Find rows that sit on a rail that nobody declared.
 
     A square wave with no noise sits on its extremes too, and so does a converter that moves by a
@@ -141,3 +145,35 @@ def _piled_up(samples: Real, cut: Cut, low: Real, high: Real, noisy: Mask) -> Ma
         # A rounded crest is at most 2.4 times as crowded as the level below it.
         piled[row] = len(levels) > 8 and max(counts[[0, -1]]) > 3 * max(counts[1:-1])
     return piled
+
+
+def window_spectrum(samples: Real, samples_per_period: float, start: float, count: int) -> Complex:
+    """Harmonics 1 to ``count`` [row, harmonic] of samples [row, sample].
+
+    The window runs for two periods from the fractional index ``start``, and phases count from
+    half a period later, where the period that it is centred on begins. Harmonics from the Nyquist
+    frequency up are zero.
+    """
+    t = (np.arange(1, samples.shape[1] - 1) - start) / samples_per_period
+    taper = np.where((t > 0) & (t < 2), np.sin(np.pi * t / 2) ** 2, 0.0)
+    whitened = np.diff(samples, 2) * (2 * taper / taper.sum())
+    harmonics = np.arange(1, count + 1)
+    darkening = -4 * np.sin(np.pi * harmonics / samples_per_period) ** 2
+    darkening[2 * harmonics >= samples_per_period] = np.inf
+    turn = np.exp(-2j * np.pi * harmonics * (t[0] - 0.5))
+    spectrum = _chirp_transform(whitened, samples_per_period, count + 1)[:, 1:]
+    return np.asarray(spectrum * turn / darkening)
+
+
+def _chirp_transform(samples: Real, samples_per_period: float, count: int) -> Complex:
+    """Bluestein's Σ x[j] exp(−2πi jk/n) for k below ``count``, where n need not be whole.
+
+    SciPy has one, but importing it would hold up the daemon's first response for a second.
+    """
+    length = samples.shape[1]
+    size = 1 << (length + count).bit_length()
+    lags = np.arange(1.0 - length, count)
+    chirp = np.exp(1j * np.pi * (lags**2 % (2 * samples_per_period)) / samples_per_period)
+    spectrum = np.fft.fft(samples * chirp[length - 1 :: -1].conj(), size) * np.fft.fft(chirp, size)
+    wanted = slice(length - 1, length - 1 + count)
+    return np.asarray(np.fft.ifft(spectrum)[:, wanted] * chirp[wanted].conj())

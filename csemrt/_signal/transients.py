@@ -8,10 +8,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from csemrt._arrays import TINY, Mask, Real
+from csemrt._core.arrays import TINY, Mask, Real
 from csemrt._signal.mismatch import DRIFT_TERMS
-from csemrt._signal.order import quantile
-from csemrt._signal.rows import new, running_least, stacked
+from csemrt._signal.rows import new, quantile, running_least, stacked
 from csemrt._signal.windows import Windows
 
 CONTEXT_WINDOWS = 16  # a stack with fewer borrows earlier windows to learn what is usual

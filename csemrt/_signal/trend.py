@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from csemrt._arrays import TINY, Complex, Index, Real
+from csemrt._core.arrays import TINY, Complex, Index, Real
 from csemrt._signal.rows import arranged, dot, new, product, repeated, running_sum
 
 HIGHEST_ORDER = 6

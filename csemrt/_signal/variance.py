@@ -8,10 +8,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from csemrt._arrays import TINY, Complex, Index, Real
-from csemrt._signal.colour import window_covariance
-from csemrt._signal.order import in_a_row, quantile
-from csemrt._signal.rows import arranged, dot, running_sum
+from csemrt._core.arrays import TINY, Complex, Index, Real
+from csemrt._signal.noise import window_covariance
+from csemrt._signal.rows import arranged, dot, in_a_row, quantile, running_sum
 from csemrt._signal.trend import Fit, power, up_to
 
 _ENOUGH_SPARE = 5  # with fewer windows to spare, a column's scatter is often far too small

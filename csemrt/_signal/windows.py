@@ -1,12 +1,12 @@
-"""What is kept of a window once its samples have been transformed."""
+"""What is kept of a window once it is transformed, and what a stack of windows gives."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Final
 
 import numpy as np
 
-from csemrt._arrays import Complex, Index, Mask, Real
+from csemrt._core.arrays import Complex, Index, Mask, Real
 from csemrt._signal.mismatch import BANDS, SKETCH
 from csemrt._signal.rows import dot
 from csemrt._signal.trend import join
@@ -18,7 +18,7 @@ _LOW_PROBES = (1, 2, 4, 6, 12, 18)
 _HIGH_PROBES = (26, 40, 64, 100, 160, 250, 400)
 
 
-class State:
+class WindowState:
     """Whether a window can be used, and if not, why. NumPy is slow to compare with an enum."""
 
     GOOD: Final = 0
@@ -30,7 +30,7 @@ class State:
 
 
 @dataclass(frozen=True)
-class Layout:
+class SpectraLayout:
     """The order of a window's features. All are real, so that a window is one vector.
 
     ``dense`` is how many harmonics are kept, one and all, for the time domain.
@@ -74,7 +74,7 @@ class Layout:
     def blank(self) -> Real:
         """The features of a window whose samples never came."""
         features = np.zeros(self.at["state"].stop)
-        features[self.at["state"]] = State.GAP
+        features[self.at["state"]] = WindowState.GAP
         return features
 
 
@@ -86,7 +86,7 @@ class Windows:
     zeros, and says why in its state.
     """
 
-    layout: Layout
+    layout: SpectraLayout
     features: Real
 
     def _part(self, name: str) -> Real:
@@ -152,5 +152,29 @@ class Windows:
 
     @cached_property
     def state(self) -> Index:
-        """[row, window] of `State`."""
+        """[row, window] of `WindowState`."""
         return self._part("state")[:, 0].astype(np.int64)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Estimate:
+    """Stacks of some rows, in sample units per ampere.
+
+    ``tf``, ``var`` and ``dof`` are [row, harmonic]. The rest are [row, window], but ``poor_fit``
+    and ``level_shift``, which are [row]. ``weights`` is zero for a window left out. ``transient``
+    marks the windows left out for touching a transient, ``erratic`` those for lying far off the
+    trend, and ``outliers`` the periods to blame for either.
+    """
+
+    tf: Complex
+    var: Real
+    dof: Real
+    weights: Real
+    transient: Mask
+    erratic: Mask
+    outliers: Mask
+    poor_fit: Mask
+    level_shift: Mask
+
+    def take(self, rows: slice) -> "Estimate":
+        return Estimate(**{part.name: getattr(self, part.name)[rows] for part in fields(self)})

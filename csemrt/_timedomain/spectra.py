@@ -1,14 +1,17 @@
-"""Every harmonic of a window, and their stack.
+"""The stack of every harmonic of some windows, and its Wiener filter.
 
 The windows are those of the ``robust`` method: twice differenced, and under a Hann taper two
 periods long. With hundreds of harmonics an FFT is cheaper than that method's matrix.
+
+With field Y, current I, noise power N and a prior power P for the TF, the Wiener estimate is
+Y·I* ÷ (|I|² + N/P). That is the plain ratio Y/I times a gain of P ÷ (P + N/|I|²).
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from csemrt._arrays import Complex, Index, Mask, Real
+from csemrt._core.arrays import Complex, Index, Mask, Real
 
 _NEIGHBOURS = 1 / 6  # the correlation between the noise in two overlapping windows
 _POOLED = 0.25  # spectra are smoothed over this share of the frequency, either way
@@ -16,40 +19,8 @@ _ABSENT = 1e-4  # of the strongest harmonic of the current
 _PRECISION = 1e-7  # of the TF: single-precision samples allow no better
 
 
-def window_spectrum(samples: Real, samples_per_period: float, start: float, count: int) -> Complex:
-    """Harmonics 1 to ``count`` [row, harmonic] of samples [row, sample].
-
-    The window runs for two periods from the fractional index ``start``, and phases count from
-    half a period later, where the period that it is centred on begins. Harmonics from the Nyquist
-    frequency up are zero.
-    """
-    t = (np.arange(1, samples.shape[1] - 1) - start) / samples_per_period
-    taper = np.where((t > 0) & (t < 2), np.sin(np.pi * t / 2) ** 2, 0.0)
-    whitened = np.diff(samples, 2) * (2 * taper / taper.sum())
-    harmonics = np.arange(1, count + 1)
-    darkening = -4 * np.sin(np.pi * harmonics / samples_per_period) ** 2
-    darkening[2 * harmonics >= samples_per_period] = np.inf
-    turn = np.exp(-2j * np.pi * harmonics * (t[0] - 0.5))
-    spectrum = _chirp_transform(whitened, samples_per_period, count + 1)[:, 1:]
-    return np.asarray(spectrum * turn / darkening)
-
-
-def _chirp_transform(samples: Real, samples_per_period: float, count: int) -> Complex:
-    """Bluestein's Σ x[j] exp(−2πi jk/n) for k below ``count``, where n need not be whole.
-
-    SciPy has one, but importing it would hold up the daemon's first response for a second.
-    """
-    length = samples.shape[1]
-    size = 1 << (length + count).bit_length()
-    lags = np.arange(1.0 - length, count)
-    chirp = np.exp(1j * np.pi * (lags**2 % (2 * samples_per_period)) / samples_per_period)
-    spectrum = np.fft.fft(samples * chirp[length - 1 :: -1].conj(), size) * np.fft.fft(chirp, size)
-    wanted = slice(length - 1, length - 1 + count)
-    return np.asarray(np.fft.ifft(spectrum)[:, wanted] * chirp[wanted].conj())
-
-
 @dataclass(frozen=True, slots=True, eq=False)
-class Stacked:
+class StackedSpectrum:
     """``tf`` and ``var`` (of either part) are [harmonic], NaN where there is no estimate.
 
     ``change`` is how much the field grew from the first window to the last, as a share of its
@@ -62,7 +33,9 @@ class Stacked:
     change_sigma: float = np.inf
 
 
-def stack_spectra(field: Complex, current: Complex, harmonics: Index, windows: Index) -> Stacked:
+def stack_spectra(
+    field: Complex, current: Complex, harmonics: Index, windows: Index
+) -> StackedSpectrum:
     """Fit field = TF × current, both [window, harmonic]. ``windows`` numbers them, gaps and all.
 
     A few long windows leave too few residuals at any one harmonic, so neighbours' are pooled.
@@ -73,7 +46,7 @@ def stack_spectra(field: Complex, current: Complex, harmonics: Index, windows: I
     power = np.where(known, power, np.inf)
     tf = np.sum(field * current.conj(), axis=0) / power
     if len(windows) < 2 or not known.any():
-        return Stacked(np.where(known, tf, np.nan), np.full(len(tf), np.nan))
+        return StackedSpectrum(np.where(known, tf, np.nan), np.full(len(tf), np.nan))
 
     residuals = field - tf * current
     overlap = 1 + 2 * _NEIGHBOURS * np.count_nonzero(np.diff(windows) == 1) / len(windows)
@@ -82,7 +55,7 @@ def stack_spectra(field: Complex, current: Complex, harmonics: Index, windows: I
     noise = np.where(known, noise, np.inf) + np.finfo(float).tiny
     change, sigma = _trend(residuals, tf * current, noise, windows)
     var = np.where(known, noise, np.nan) * overlap / power
-    return Stacked(np.where(known, tf, np.nan), var, change, sigma)
+    return StackedSpectrum(np.where(known, tf, np.nan), var, change, sigma)
 
 
 def _trend(residuals: Complex, fitted: Complex, noise: Real, windows: Index) -> tuple[float, float]:
@@ -110,3 +83,27 @@ def _pool(values: Real, harmonics: Index) -> Real:
     high = np.searchsorted(harmonics, harmonics * (1 + _POOLED), side="right")
     # Spectra span many decades, which the difference of two running sums would lose.
     return np.add.reduceat(np.append(values, 0.0), np.column_stack([low, high]).ravel())[::2]
+
+
+def wiener(stacked: StackedSpectrum, harmonics: Index) -> tuple[Real, Real]:
+    """The gain [harmonic], and the variance of either part of gain × TF about the true TF.
+
+    That variance is gain × var: it holds the signal that the filter removes as well as the noise
+    that it passes. P comes from the data, since a TF's power is smooth in frequency. With no
+    estimate of the noise, the gain is one and the variance NaN.
+    """
+    known = np.isfinite(stacked.tf)
+    if np.isnan(stacked.var).all():
+        return known.astype(float), stacked.var
+    noise = np.where(known, 2 * stacked.var, 1.0)
+    # Weighted by precision, so that a near-null of the current does not swamp its neighbours.
+    precision = smooth(noise[known].min() / noise, harmonics, known) / noise[known].min()
+    ratio = smooth(np.abs(stacked.tf) ** 2 / noise, harmonics, known)
+    doubt = np.maximum(neighbourhoods(harmonics, known), 1) ** -0.5  # the error of that ratio
+    usual = 1 / np.where(precision > 0, precision, np.inf)
+    # What cannot be told from noise is expected at 0.8 of the doubt, a half-normal's mean. And
+    # the earth is a low-pass filter: expect no less than is certainly there at a higher frequency.
+    certain = np.maximum.accumulate(((ratio - 1 - 5 * doubt) * usual)[::-1])[::-1]
+    prior = np.maximum(np.maximum(ratio - 1, 0.8 * doubt) * usual, certain)
+    gain = np.where(known, prior / (prior + noise), 0.0)
+    return gain, np.where(known, gain * noise, prior) / 2

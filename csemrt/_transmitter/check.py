@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csemrt._arrays import Real
+from csemrt._core.arrays import Real
+from csemrt._core.utc import NS
 from csemrt._transmitter.comparison import compare
-from csemrt._transmitter.schedule import Setting, exact_period_ns, in_force, origin_of
-from csemrt._utc import NS
+from csemrt._transmitter.entries import ScheduleEntry, exact_period_ns, in_force, origin_of
 from csemrt.waveforms import SwitchTable
 
-FAULTS = (
+CURRENT_FAULTS = (
     "wrong_waveform",
     "reversed_polarity",
     "timing_offset",
@@ -41,7 +41,7 @@ class Tolerances:
 
 
 @dataclass(frozen=True, slots=True)
-class Verdict:
+class CurrentMeasurement:
     """The latest look at the current. ``match`` is the share of its power that the table fits."""
 
     t_ns: int
@@ -51,15 +51,15 @@ class Verdict:
 
 
 class CurrentCheck:
-    """``faults`` maps each of `FAULTS` that now holds to a sentence. A gap changes nothing.
+    """``faults`` maps each of `CURRENT_FAULTS` that now holds to a sentence. A gap changes nothing.
 
     ``settings`` says what should be running, and may be replaced at any time.
     """
 
     def __init__(self, tolerances: Tolerances, origin_ns: int = 0) -> None:
-        self.settings: Sequence[Setting] = ()
+        self.settings: Sequence[ScheduleEntry] = ()
         self.faults: dict[str, str] = {}
-        self.verdict: Verdict | None = None
+        self.verdict: CurrentMeasurement | None = None
         self._tolerances, self._origin_ns = tolerances, origin_ns
         self._dissent: Counter[str] = Counter()
         self._seen_a = self._previous_a = 0.0
@@ -85,7 +85,7 @@ class CurrentCheck:
         """Take a slow reading of the peak current, which says nothing of its shape."""
         setting = in_force(self.settings, t_ns)
         if setting and t_ns - setting.from_ns > _SETTLING_NS and math.isfinite(amperes):
-            self.verdict = Verdict(t_ns, amperes)
+            self.verdict = CurrentMeasurement(t_ns, amperes)
             self._vote(self._level_faults(abs(amperes), on=setting.table is not None))
 
     def _joined(self) -> Real:
@@ -111,7 +111,7 @@ class CurrentCheck:
         if in_force(self.settings, end_ns - 1) is setting and np.isfinite(samples).all():
             rms_a = math.sqrt(np.mean(samples**2))
             if table is None:
-                self.verdict = Verdict(end_ns, rms_a)
+                self.verdict = CurrentMeasurement(end_ns, rms_a)
                 self._vote(self._level_faults(rms_a, on=False))
             else:
                 since_ns = self._t0_ns - origin_of(setting, self._origin_ns)
@@ -130,14 +130,14 @@ class CurrentCheck:
     ) -> dict[str, str]:
         fit = compare(samples, self._rate_hz, first_s, table, periods)
         if fit is None or fit.match < fit.enough:
-            self.verdict = Verdict(t_ns, rms_a, fit.match if fit else None)
+            self.verdict = CurrentMeasurement(t_ns, rms_a, fit.match if fit else None)
             if rms_a <= self._off_a():
                 return {"low_current": f"no current ({rms_a:.3g} A rms), but it should be on"}
             if fit is None:
                 return self._level_faults(rms_a / math.sqrt(table.duty), on=True)
             what = f"waveform {table.name}" if table.name else "the table"
             return {"wrong_waveform": f"the current is not {what}: it fits {fit.match:.0%}"}
-        self.verdict = Verdict(t_ns, fit.current_a, fit.match, fit.offset_s)
+        self.verdict = CurrentMeasurement(t_ns, fit.current_a, fit.match, fit.offset_s)
         faults = self._level_faults(abs(fit.current_a), on=True)
         if fit.current_a < 0:
             faults["reversed_polarity"] = "the current is the table upside down"
@@ -171,7 +171,7 @@ class CurrentCheck:
         return _OFF_SHARE * (self._tolerances.current_a or self._seen_a) or _OFF_A
 
     def _vote(self, found: dict[str, str]) -> None:
-        for fault in FAULTS:
+        for fault in CURRENT_FAULTS:
             agrees = (fault in found) == (fault in self.faults)
             self._dissent[fault] = 0 if agrees else self._dissent[fault] + 1
             if agrees or self._dissent[fault] >= _AGREEING:

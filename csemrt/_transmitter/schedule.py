@@ -1,97 +1,182 @@
-"""From what is wanted when, to changes that fall on period boundaries.
-
-Every table is locked to the grid of its own period, counted from ``origin_ns``, as the engine's
-windows are. A change therefore waits for a boundary of both the old period and the new.
-"""
+"""The transmitter's schedule, and the limits that each of its tables must meet."""
 
 import math
-from bisect import bisect_right
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from fractions import Fraction
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
-from csemrt._engine.settings import BEFORE_ALL
-from csemrt._utc import NS
-from csemrt.waveforms import SwitchTable
+from csemrt._core.errors import CsemrtError
+from csemrt._core.utc import BEFORE_ALL, iso
+from csemrt._transmitter.entries import ScheduleEntry, in_force, plan
+from csemrt._transmitter.journal import Journal
+from csemrt.waveforms import SwitchTable, switch_table
 
-# Periods such as 4 s and 5.08 s share a boundary only every 508 s. Rather than wait longer than
-# this, the old table stops on its own boundary and the new one starts on its own.
-_LONGEST_WAIT_NS = Fraction(60 * NS)
+_SLACK = 1e-9  # for rounding in a limit that is met exactly
 
 
-@dataclass(frozen=True, slots=True)
-class Setting:
-    """From this time on, ``table`` runs (None: off) and these harmonics are stacked.
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """``max_mean`` and ``max_duty`` are fractions; ``min_time_s`` is the shortest pulse."""
 
-    With none, they are the survey's, so that reprocessing can change them.
-    """
+    clock_hz: float | None = None
+    max_mean: float = 0.0
+    max_duty: float = 1.0
+    min_time_s: float = 0.0
+    min_switch_time_s: float = 0.0
+    min_period_s: float = 0.0
+    max_period_s: float = math.inf
+    max_segments: int | None = None
 
-    from_ns: int
-    table: SwitchTable | None
-    harmonics: tuple[int, ...] = ()
+    def admit(self, table: SwitchTable) -> SwitchTable:
+        """The same waveform in the transmitter's own ticks, or an error with every reason."""
+        reasons = self._exceeded(table)
+        scale = (self.clock_hz or table.clock_hz) / table.clock_hz
+        lengths = [ticks * scale for ticks, _ in table.segments]
+        if not all(math.isclose(ticks, round(ticks), rel_tol=_SLACK) for ticks in lengths):
+            reasons.append(_off_the_ticks(table, self.clock_hz or table.clock_hz))
+        if reasons:
+            what = f"waveform {table.name}" if table.name else "the table"
+            raise CsemrtError(f"{what} is beyond the transmitter's limits: {'; '.join(reasons)}")
+        segments = tuple((round(ticks * scale), level) for ticks, level in table.segments)
+        return SwitchTable(segments, self.clock_hz or table.clock_hz, table.name)
 
-    def same_as(self, other: "Setting") -> bool:
-        """Whether the two differ in their time alone."""
-        return (self.table, self.harmonics) == (other.table, other.harmonics)
-
-
-def in_force(settings: Sequence[Setting], t_ns: int) -> Setting | None:
-    """The last of these, which are in order of time, to have begun."""
-    index = bisect_right(settings, t_ns, key=lambda setting: setting.from_ns)
-    return settings[index - 1] if index else None
-
-
-def plan(
-    wanted: Iterable[Setting], running: Setting, earliest_ns: int, origin_ns: int = 0
-) -> list[Setting]:
-    """The changes, none before ``earliest_ns``, that lead from ``running`` through ``wanted``.
-
-    Each comes on the first boundary at or after its time, and is dropped if by then it has been
-    overtaken by the next. Of two that are wanted at one time, the later in ``wanted`` wins.
-    """
-    ordered = sorted(wanted, key=lambda setting: setting.from_ns)
-    changes: list[Setting] = []
-    for index, setting in enumerate(ordered):
-        before = changes[-1] if changes else running
-        if setting.same_as(before):
-            continue
-        at_ns = max(setting.from_ns, earliest_ns, before.from_ns + 1)
-        steps = _steps(before, setting, at_ns, origin_ns)
-        if index + 1 == len(ordered) or steps[-1].from_ns < ordered[index + 1].from_ns:
-            changes += steps
-    return changes
-
-
-def exact_period_ns(table: SwitchTable) -> Fraction:
-    """A third of a second, rounded, would be off the grid by seconds since 1970."""
-    return Fraction(table.period_s).limit_denominator(10**7) * NS
-
-
-def origin_of(setting: Setting, origin_ns: int) -> int:
-    """The survey's origin, unless somebody else started this table off its grid."""
-    if setting.table is None or setting.from_ns == BEFORE_ALL:
-        return origin_ns
-    period_ns = exact_period_ns(setting.table)
-    if next_boundary(setting.from_ns, period_ns, origin_ns) == setting.from_ns:
-        return origin_ns
-    return origin_ns + round((setting.from_ns - origin_ns) % period_ns)
+    def _exceeded(self, table: SwitchTable) -> list[str]:
+        most = [
+            ("mean", abs(table.mean), "max_mean", self.max_mean),
+            ("duty", table.duty, "max_duty", self.max_duty),
+            ("period", table.period_s, "max_period_s", self.max_period_s),
+            ("length", len(table.segments), "max_segments", self.max_segments or math.inf),
+        ]
+        least = [
+            ("shortest pulse", table.shortest_s, "min_time_s", self.min_time_s),
+            ("time off at a reversal", table.gap_s, "min_switch_time_s", self.min_switch_time_s),
+            ("period", table.period_s, "min_period_s", self.min_period_s),
+        ]
+        return [
+            f"its {what}, {value:.6g}, is over {key} = {limit:g}"
+            for what, value, key, limit in most
+            if value > limit * (1 + _SLACK)
+        ] + [
+            f"its {what}, {value:.6g}, is under {key} = {limit:g}"
+            for what, value, key, limit in least
+            if value < limit * (1 - _SLACK)
+        ]
 
 
-def next_boundary(t_ns: int, period_ns: Fraction, origin_ns: int) -> int:
-    """The first at or after a time."""
-    return origin_ns + math.floor(math.ceil((t_ns - origin_ns) / period_ns) * period_ns)
-
-
-def _steps(old: Setting, new: Setting, at_ns: int, origin_ns: int) -> list[Setting]:
-    first, second = (
-        exact_period_ns(t) for t in (old.table or new.table, new.table or old.table) if t
+def _off_the_ticks(table: SwitchTable, clock_hz: float) -> str:
+    lengths = [ticks for ticks, _ in table.segments]
+    step_s = sum(lengths) // math.gcd(*lengths) / clock_hz
+    nearest_s = max(round(table.period_s / step_s), 1) * step_s
+    return (
+        f"its switches do not fall on ticks of clock_hz = {clock_hz:g} (the nearest period at "
+        f"which this shape does is {nearest_s:.10g} s)"
     )
-    common_ns = first * (first / second).denominator
-    old_origin_ns = origin_of(old, origin_ns)
-    if old_origin_ns == origin_ns and common_ns <= max(_LONGEST_WAIT_NS, first, second):
-        return [replace(new, from_ns=next_boundary(at_ns, common_ns, origin_ns))]
-    stop = Setting(next_boundary(at_ns, first, old_origin_ns), None)
-    start = replace(new, from_ns=next_boundary(stop.from_ns, second, origin_ns))
-    if new.table is None:
-        return [stop]
-    return [start] if start.from_ns == stop.from_ns else [stop, start]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TransmitterSchedule:
+    """The survey file's part. ``entries`` starts with its ``waveform``, if it names one.
+
+    ``period_s``, ``harmonics`` and ``gap_s`` are for an order that leaves them out. ``vet`` refuses
+    a table and harmonics that could not be stacked.
+    """
+
+    period_s: float
+    harmonics: tuple[int, ...] = field(compare=False)
+    gap_s: float = 0.0
+    origin_ns: int = 0
+    limits: Limits | None = None
+    entries: tuple[ScheduleEntry, ...] = ()
+    vet: Callable[[SwitchTable, Sequence[int]], None] = field(
+        default=lambda table, harmonics: None, compare=False
+    )
+
+    def setting(
+        self,
+        from_ns: int,
+        waveform: str,
+        period_s: float | None = None,
+        harmonics: Sequence[int] | None = None,
+        gap_s: float | None = None,
+    ) -> ScheduleEntry:
+        """Turn a user's words into a setting that is within the limits."""
+        if waveform.strip().lower() == "off":
+            if period_s or harmonics or gap_s:
+                raise CsemrtError("off takes no period, harmonics or switching time")
+            return ScheduleEntry(from_ns, None)
+        table = switch_table(
+            waveform,
+            self.period_s if period_s is None else period_s,
+            gap_s=self.gap_s if gap_s is None else gap_s,
+        )
+        if self.limits:
+            # The survey's own waveform has its period beside it.
+            implied = period_s is None and from_ns != BEFORE_ALL
+            if implied and self.limits.clock_hz and ":" in waveform:
+                _refuse_stretching(waveform, self.limits.clock_hz, self.period_s)
+            table = self.limits.admit(table)
+        for harmonic in harmonics or ():
+            if not table.spectrum(harmonic):
+                raise CsemrtError(f"{table.name or 'the table'} has no harmonic {harmonic}")
+        chosen = tuple(dict.fromkeys(harmonics or ()))
+        self.vet(table, chosen or self.harmonics)
+        return ScheduleEntry(from_ns, table, chosen)
+
+    def adopt(self, from_ns: int, table: SwitchTable | None) -> ScheduleEntry:
+        """A setting for a table that was found running."""
+        for setting in self.entries:
+            if setting.table == table:
+                return ScheduleEntry(from_ns, setting.table, setting.harmonics)
+        return ScheduleEntry(from_ns, table)
+
+    def wanted(self, journal: Journal, trial: Sequence[ScheduleEntry] = ()) -> list[ScheduleEntry]:
+        """What is declared, in order of time. At one time, an order overrides the survey file."""
+        return sorted([*self.entries, *journal.declarations, *trial], key=lambda s: s.from_ns)
+
+    def declared(
+        self, journal: Journal, trial: Sequence[ScheduleEntry] = ()
+    ) -> list[ScheduleEntry]:
+        """The history of a transmitter that others run to this schedule."""
+        wanted = self.wanted(journal, trial)
+        if wanted and wanted[0].from_ns == BEFORE_ALL:
+            return [wanted[0], *plan(wanted[1:], wanted[0], BEFORE_ALL, self.origin_ns)]
+        # What runs first is not known, but its period is. No order can be the same as this.
+        unknown = ScheduleEntry(BEFORE_ALL, switch_table("square", self.period_s), (0,))
+        return plan(wanted, unknown, BEFORE_ALL, self.origin_ns)
+
+    def history(self, journal: Journal, trial: Sequence[ScheduleEntry] = ()) -> list[ScheduleEntry]:
+        """What ran when: as the transmitter confirmed it, and with no driver as declared."""
+        (_, driven_ns), *later = journal.undriven
+        confirmed = journal.history.settings()
+        driven_ns = min([driven_ns, *(setting.from_ns for setting in confirmed[:1])])
+        declared = [
+            setting
+            for setting in self.declared(journal, trial)
+            if setting.from_ns < driven_ns or any(a <= setting.from_ns < b for a, b in later)
+        ]
+        return sorted(declared + confirmed, key=lambda setting: setting.from_ns)
+
+
+def _refuse_stretching(notation: str, clock_hz: float, usual_s: float) -> None:
+    """A table designed for 8 s, pasted without its period, would run at 4 s unnoticed."""
+    own_s = switch_table(notation, clock_hz=clock_hz).period_s
+    if not math.isclose(own_s, usual_s, rel_tol=1e-9):
+        raise CsemrtError(
+            f"the table lasts {own_s:g} s at clock_hz = {clock_hz:g}, but the survey's period is "
+            f"{usual_s:g} s: give the period that you mean"
+        )
+
+
+def span_entries(
+    setting: ScheduleEntry, until_ns: int, wanted: list[ScheduleEntry]
+) -> list[ScheduleEntry]:
+    """A setting, and the return at its end to whatever would have been running."""
+    if until_ns <= setting.from_ns:
+        raise CsemrtError(f"the span ends at {iso(until_ns)}, which is not after its start")
+    if within := [s for s in wanted if setting.from_ns < s.from_ns < until_ns]:
+        raise CsemrtError(
+            f"another change is scheduled within the span, at {iso(within[0].from_ns)}"
+        )
+    after = in_force(wanted, until_ns)
+    if after is None and setting.table is None:
+        raise CsemrtError("there is no waveform to return to: name one in [transmitter]")
+    return [setting, replace(after or ScheduleEntry(0, None), from_ns=until_ns)]

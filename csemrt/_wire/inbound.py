@@ -8,8 +8,8 @@ from typing import Annotated, Literal, TypeVar
 import msgspec
 import numpy as np
 
-from csemrt._errors import CsemrtError
-from csemrt._records import Block, Fix
+from csemrt._core.errors import CsemrtError
+from csemrt._core.records import Block, Fix
 from csemrt._wire.topics import checked_name, parse_topic
 
 MOST_BYTES = 16 * 2**20

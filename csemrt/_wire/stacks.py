@@ -1,17 +1,77 @@
-"""A stack as the map that is published and stored."""
+"""A stack as the MessagePack map that is published and stored."""
 
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
+import msgspec
 import numpy as np
 
-from csemrt._arrays import Complex
-from csemrt._records import ChannelStack, Cleaned, Noise, Pose, Source, Stack
-from csemrt._wire.responses import response_from_message, response_to_message
+from csemrt._core.arrays import Complex
+from csemrt._core.records import ChannelStack, Cleaned, Noise, Pose, Source, Stack
+from csemrt._core.responses import ChannelResponse, TimeResponse
+
+TRACES = ("step", "step_sigma", "impulse", "impulse_sigma", "gain")
 
 Message = dict[str, Any]
 _POSE_KEYS = tuple(field.name for field in fields(Pose))
+
+
+def _plain(value: object) -> Any:
+    """NumPy's arrays and scalars go as lists and numbers."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    raise NotImplementedError(f"{type(value).__name__} cannot go in a message")
+
+
+pack = msgspec.msgpack.Encoder(enc_hook=_plain).encode
+unpack = msgspec.msgpack.Decoder().decode
+
+
+def response_to_message(response: TimeResponse | None) -> dict[str, Any] | None:
+    if response is None:
+        return None
+    return {
+        "times_s": response.times_s.tolist(),
+        "freqs_hz": response.freqs_hz.tolist(),
+        "period_s": response.period_s,
+        "bandwidth_hz": response.bandwidth_hz,
+        "odd_only": response.odd_only,
+        "moved_m": response.moved_m,
+        "flags": response.flags,
+        "channels": {
+            name: {
+                **{key: getattr(channel, key).tolist() for key in TRACES},
+                "units": channel.units,
+                "windows": channel.windows,
+                "outliers": channel.outliers,
+                "flags": channel.flags,
+            }
+            for name, channel in response.channels.items()
+        },
+    }
+
+
+def response_from_message(message: Mapping[str, Any] | None) -> TimeResponse | None:
+    if message is None:
+        return None
+    return TimeResponse(
+        period_s=message["period_s"],
+        bandwidth_hz=message["bandwidth_hz"],
+        odd_only=message["odd_only"],
+        moved_m=message["moved_m"],
+        flags=tuple(message["flags"]),
+        channels={
+            name: ChannelResponse(
+                **{key: np.array(channel[key]) for key in TRACES},
+                units=channel["units"],
+                windows=channel["windows"],
+                outliers=tuple(channel["outliers"]),
+                flags=tuple(channel["flags"]),
+            )
+            for name, channel in message["channels"].items()
+        },
+    )
 
 
 def stack_to_message(stack: Stack, with_noise: bool = True) -> Message:

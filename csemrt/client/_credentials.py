@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from csemrt._errors import CsemrtError
-from csemrt._secrets import Login, read_password, read_public_keys, read_secret_key
+from csemrt._core.errors import CsemrtError
+from csemrt._wire.secrets import Login, read_password, read_public_keys, read_secret_key
 
 Credentials = str | os.PathLike[str] | Mapping[str, str | os.PathLike[str]] | None
 
@@ -15,12 +15,12 @@ _CURVE_KEYS = "secret_key_file", "server_key_file"
 _LOGIN_KEYS = "username", "password_file", "ca_file", "cert_file", "key_file"
 
 
-class Curve(NamedTuple):
+class CurveKeys(NamedTuple):
     secret_key: bytes
     server_key: bytes
 
 
-def curve_of(credentials: Credentials) -> Curve | None:
+def curve_of(credentials: Credentials) -> CurveKeys | None:
     if credentials is None:
         return None
     _, files = _read(credentials)
@@ -29,7 +29,7 @@ def curve_of(credentials: Credentials) -> Curve | None:
     servers = read_public_keys(files["server_key_file"], "server_key_file")
     if len(servers) != 1:
         raise CsemrtError("server_key_file must hold one public key, the daemon's")
-    return Curve(read_secret_key(files["secret_key_file"]), servers[0])
+    return CurveKeys(read_secret_key(files["secret_key_file"]), servers[0])
 
 
 def login_of(credentials: Credentials) -> Login:

@@ -10,11 +10,11 @@ from typing import Any
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-from csemrt._errors import CsemrtError
-from csemrt._secrets import Login
+from csemrt._core.errors import CsemrtError
 from csemrt._wire.addresses import Broker
-from csemrt._wire.fetching import asking_topic
-from csemrt.client._resending import KEPT_BYTES, Parcel
+from csemrt._wire.secrets import Login
+from csemrt._wire.topics import asking_topic
+from csemrt.client._resending import KEPT_BYTES, SentMessage
 
 _UNREAD = 10_000
 _IN_FLIGHT = 100
@@ -22,7 +22,7 @@ _MOST_KEPT = 50_000  # MQTT numbers its messages in 16 bits
 _ANSWER_S = 10
 
 
-class _End:
+class _MqttClient:
     def __init__(self, url: str) -> None:
         self._url = url
         self._client = Client(CallbackAPIVersion.VERSION2)
@@ -65,7 +65,7 @@ class _End:
         self._client.loop_stop()
 
 
-class MqttReceiver(_End):
+class MqttReceiver(_MqttClient):
     def __init__(
         self, url: str, kinds: Sequence[str], stations: Sequence[str], login: Login
     ) -> None:
@@ -108,7 +108,7 @@ class MqttReceiver(_End):
         self._client.unsubscribe(topic)
 
 
-class MqttSender(_End):
+class MqttSender(_MqttClient):
     """paho keeps each message, and sends it again, until the broker has acknowledged it."""
 
     def __init__(self, url: str, login: Login, timeout_s: float) -> None:
@@ -121,7 +121,7 @@ class MqttSender(_End):
         self._client.on_publish = lambda _client, _data, mid, *_: self._acknowledged.put(mid)
         self._connect(login)
 
-    def send(self, parcel: Parcel) -> None:
+    def send(self, parcel: SentMessage) -> None:
         while (
             not self._acknowledged.empty()
             or self._size + parcel.size > KEPT_BYTES

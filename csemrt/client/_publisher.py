@@ -10,14 +10,14 @@ from typing import Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csemrt._errors import CsemrtError
-from csemrt._records import Block, Fix
+from csemrt._core.errors import CsemrtError
+from csemrt._core.records import Block, Fix
 from csemrt._wire.addresses import is_mqtt
 from csemrt._wire.inbound import decode, encode_block, encode_fix
 from csemrt._wire.topics import topic
 from csemrt.client._credentials import Credentials, curve_of, login_of
 from csemrt.client._mqtt import MqttSender
-from csemrt.client._resending import Parcel
+from csemrt.client._resending import SentMessage
 from csemrt.client._zeromq import ZmqDealer, ZmqSender
 
 _HASTY_S = 1.0
@@ -108,4 +108,4 @@ class Publisher:
                 f"not a row of {len(record.channels)} channels for each sample"
             )
         decode(*message)
-        self._link.send(Parcel(seq, record.station, *message))
+        self._link.send(SentMessage(seq, record.station, *message))

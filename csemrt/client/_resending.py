@@ -9,7 +9,7 @@ _MESSAGE_BYTES = 400  # what one costs in memory besides its payload
 _QUIET_S = 2.0
 
 
-class Parcel(NamedTuple):
+class SentMessage(NamedTuple):
     seq: int
     station: str
     topic: str
@@ -29,7 +29,7 @@ class Unacknowledged:
 
     def __init__(self) -> None:
         self.size = 0
-        self._parcels: dict[int, Parcel] = {}
+        self._parcels: dict[int, SentMessage] = {}
         self._unsent: deque[int] = deque()
         self._sent: dict[str, OrderedDict[int, None]] = {}
         self._quiet_since = 0.0
@@ -37,14 +37,14 @@ class Unacknowledged:
     def __len__(self) -> int:
         return len(self._parcels)
 
-    def add(self, parcel: Parcel, now: float) -> None:
+    def add(self, parcel: SentMessage, now: float) -> None:
         if not self._parcels:
             self._quiet_since = now
         self._parcels[parcel.seq] = parcel
         self._unsent.append(parcel.seq)
         self.size += parcel.size
 
-    def next_to_send(self) -> Parcel | None:
+    def next_to_send(self) -> SentMessage | None:
         while self._unsent and self._unsent[0] not in self._parcels:
             self._unsent.popleft()
         return self._parcels[self._unsent[0]] if self._unsent else None

@@ -7,13 +7,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from csemrt._errors import CsemrtError
-from csemrt._records import Stack
+from csemrt._core.errors import CsemrtError
+from csemrt._core.records import Stack
 from csemrt._wire.addresses import is_mqtt
-from csemrt._wire.fetching import Request
-from csemrt._wire.packing import unpack
-from csemrt._wire.stacks import stack_from_message
-from csemrt._wire.topics import checked_name, parse_topic
+from csemrt._wire.stacks import stack_from_message, unpack
+from csemrt._wire.topics import FetchRequest, checked_name, parse_topic
 from csemrt.client._credentials import Credentials, curve_of, login_of
 from csemrt.client._mqtt import MqttReceiver
 from csemrt.client._zeromq import ZmqReceiver
@@ -106,7 +104,7 @@ class Subscriber:
         last_ns = _AFTER_ALL if end_ns is None else min(max(int(end_ns), 0), _AFTER_ALL)
         next_ns: int | None = min(max(int(start_ns), 0), _AFTER_ALL)
         while next_ns is not None:
-            page = self._page(Request("", only, next_ns, last_ns), daemon, timeout_s)
+            page = self._page(FetchRequest("", only, next_ns, last_ns), daemon, timeout_s)
             if "error" in page:
                 raise CsemrtError(f"the daemon cannot read its store: {page['error']}")
             for message in page["stacks"]:
@@ -114,7 +112,7 @@ class Subscriber:
                     yield stack_from_message(message)
             next_ns = page["next_ns"]
 
-    def _page(self, request: Request, daemon: str, timeout_s: float) -> dict[str, Any]:
+    def _page(self, request: FetchRequest, daemon: str, timeout_s: float) -> dict[str, Any]:
         """A request can be lost, so it is made again. The answer to any of them will do."""
         deadline, asked = time.monotonic() + timeout_s, []
         try:

@@ -7,19 +7,19 @@ from collections.abc import Callable, Sequence
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from csemrt._errors import CsemrtError
-from csemrt._wire.packing import unpack
-from csemrt.client._credentials import Curve
-from csemrt.client._resending import KEPT_BYTES, Parcel, Unacknowledged
+from csemrt._core.errors import CsemrtError
+from csemrt._wire.stacks import unpack
+from csemrt.client._credentials import CurveKeys
+from csemrt.client._resending import KEPT_BYTES, SentMessage, Unacknowledged
 
 _POLL_MS = 50
 _EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_HANDSHAKE_FAILED_AUTH
 
 
-class _End:
+class _ZmqClient:
     """A socket, and word of its connections."""
 
-    def __init__(self, kind: int, url: str, bind: bool, curve: Curve | None) -> None:
+    def __init__(self, kind: int, url: str, bind: bool, curve: CurveKeys | None) -> None:
         self._url = url
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._socket = socket = self._context.socket(kind)
@@ -66,14 +66,14 @@ def _is_readable(socket: zmq.Socket[bytes]) -> bool:
     return bool(int(socket.get(zmq.EVENTS)) & int(zmq.POLLIN))
 
 
-class ZmqReceiver(_End):
+class ZmqReceiver(_ZmqClient):
     def __init__(
         self,
         url: str,
         kinds: Sequence[str],
         stations: Sequence[str],
         bind: bool,
-        curve: Curve | None,
+        curve: CurveKeys | None,
     ) -> None:
         super().__init__(zmq.SUB, url, bind, curve)
         for kind in kinds:
@@ -101,11 +101,11 @@ class ZmqReceiver(_End):
         self._socket.unsubscribe(topic)
 
 
-class ZmqSender(_End):
+class ZmqSender(_ZmqClient):
     """PUSH or PUB: nothing comes back."""
 
     def __init__(
-        self, url: str, socket: str, bind: bool, curve: Curve | None, timeout_s: float
+        self, url: str, socket: str, bind: bool, curve: CurveKeys | None, timeout_s: float
     ) -> None:
         super().__init__(zmq.PUSH if socket == "push" else zmq.XPUB, url, bind, curve)
         self._timeout_s = timeout_s
@@ -118,7 +118,7 @@ class ZmqSender(_End):
                 raise TimeoutError(f"no daemon subscribed at {url} in {timeout_s:g} s")
             time.sleep(0.05)
 
-    def send(self, parcel: Parcel) -> None:
+    def send(self, parcel: SentMessage) -> None:
         self._has_connected_anew()
         try:
             self._socket.send_multipart([parcel.topic.encode(), parcel.payload])
@@ -129,15 +129,15 @@ class ZmqSender(_End):
         """There are no acknowledgements to wait for."""
 
 
-class ZmqDealer(_End):
+class ZmqDealer(_ZmqClient):
     """Keeps each message until a ``router`` input says that it is on disk."""
 
-    def __init__(self, url: str, bind: bool, curve: Curve | None, timeout_s: float) -> None:
+    def __init__(self, url: str, bind: bool, curve: CurveKeys | None, timeout_s: float) -> None:
         super().__init__(zmq.DEALER, url, bind, curve)
         self._timeout_s = timeout_s
         self._kept = Unacknowledged()
 
-    def send(self, parcel: Parcel) -> None:
+    def send(self, parcel: SentMessage) -> None:
         self._work_until(lambda: self._kept.size + parcel.size <= KEPT_BYTES, self._timeout_s)
         self._kept.add(parcel, time.monotonic())
         self._exchange()

@@ -7,15 +7,19 @@ the steps, each of which can also be called alone. ``grid_stacks`` makes the gri
 Axes are right-handed with z down, time dependence is exp(+iωt), and the mode axis is TM, TE.
 """
 
-from csemrt.interferometry._aperture import synthetic_aperture
 from csemrt.interferometry._coverage import Coverage, grid_stacks
-from csemrt.interferometry._decompose import Modes, decompose
-from csemrt.interferometry._deconvolve import deconvolve
 from csemrt.interferometry._figure import draw
-from csemrt.interferometry._grid import FieldGrid
-from csemrt.interferometry._layers import Layers
+from csemrt.interferometry._grid import FieldGrid, Layers
 from csemrt.interferometry._retrieve import Response, retrieve
-from csemrt.interferometry._space import fill_zero_wavenumber, taper, to_space
+from csemrt.interferometry._steps import (
+    Modes,
+    decompose,
+    deconvolve,
+    fill_zero_wavenumber,
+    synthetic_aperture,
+    taper,
+    to_space,
+)
 
 __all__ = [
     "Coverage",

@@ -1,19 +1,28 @@
-"""From a survey's stacks to a grid of fields, or to the reasons why there can be none."""
+"""From a survey's stacks to a grid of fields, or to the reasons why there is none."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from csemrt._arrays import Real
-from csemrt._errors import CsemrtError
-from csemrt._records import Stack
+from csemrt._core.arrays import Real
+from csemrt._core.errors import CsemrtError
+from csemrt._core.records import Stack
 from csemrt.interferometry import _diagnose
-from csemrt.interferometry._conductivity import estimate_conductivity
-from csemrt.interferometry._grid import FieldGrid, require_positive, skin_depth_m
+from csemrt.interferometry._grid import MU_0, FieldGrid, require_positive, skin_depth_m
 from csemrt.interferometry._scatter import covered_box, sampling_m
-from csemrt.interferometry._soundings import NO_ELECTRIC, NO_MAGNETIC, Collector, Soundings
-from csemrt.interferometry._tows import SPREAD_DEG, Tow, find_directions, in_frame, resolve_sources
+from csemrt.interferometry._soundings import (
+    NO_ELECTRIC,
+    NO_MAGNETIC,
+    SPREAD_DEG,
+    SoundingCollector,
+    Soundings,
+    TowDirection,
+    find_directions,
+    in_frame,
+    resolve_sources,
+)
+from csemrt.interferometry._steps import nyquist_fraction, polar_spectra, wavenumbers
 
 # Nodes on each side of zero offset: the fewest that make a grid, and the most that are kept.
 MIN_HALF_NODES, MAX_HALF_NODES = 4, 1024
@@ -27,6 +36,42 @@ _NEEDS = {
     NO_ELECTRIC: "Ex and Ey need two working horizontal electric channels",
     NO_MAGNETIC: "Hx and Hy need two working horizontal magnetic channels (Bx and By)",
 }
+
+
+def estimate_conductivity(grid: FieldGrid) -> float:
+    """Solve E_r / H_φ = Γ / σ where the wavenumber is too high for anything to come back up.
+
+    That band is where H has fallen to between 8 and 37 % of its peak, so the estimate holds for
+    about half the source's height below the receivers. The grid's own conductivity is not used.
+    """
+    near = _near_field(grid)
+    e_r, _, _, h_phi = np.stack([polar_spectra(near, source) for source in range(2)], axis=1)
+    kx, ky = wavenumbers(near)
+    strength = np.linalg.norm(h_phi, axis=0)
+    level = strength / strength.max()
+    band = (level > 0.08) & (level < 0.37) & (nyquist_fraction(kx, ky) < 0.4)
+    impedance = np.sum(e_r * h_phi.conj(), axis=0)[band] / strength[band] ** 2
+    k, zeta = np.hypot(kx[:, None], ky)[band], 2j * np.pi * grid.freq_hz * MU_0
+    roots = (zeta / impedance + np.sqrt((zeta / impedance) ** 2 + 4 * k**2)) / (2 * impedance)
+    if not (len(roots) and np.median(roots.real) > 0):
+        raise CsemrtError(
+            "the near field gives no conductivity for the seafloor: check the channels' azimuths "
+            "and polarities, or give the conductivity"
+        )
+    return float(np.median(roots.real))
+
+
+def _near_field(grid: FieldGrid, half: int = 128) -> FieldGrid:
+    """The middle of the grid, its outer half faded so that the edges leak nothing."""
+    i, j = grid.origin
+    x, y = slice(max(0, i - half), i + half), slice(max(0, j - half), j + half)
+    x_m, y_m = grid.x_m[x], grid.y_m[y]
+    fade_x, fade_y = (
+        np.sin(np.pi / 2 * np.interp(m, [m[0], m[0] / 2, m[-1] / 2, m[-1]], [0, 1, 1, 0])) ** 2
+        for m in (x_m, y_m)
+    )
+    fields = grid.fields[:, :, x, y] * np.outer(fade_x, fade_y)
+    return replace(grid, x_m=x_m, y_m=y_m, fields=fields)
 
 
 @dataclass(slots=True, eq=False, kw_only=True)
@@ -68,7 +113,7 @@ def grid_stacks(
     """
     if conductivity_s_m is not None:
         require_positive("the conductivity", conductivity_s_m)
-    collector = Collector(freq_hz)
+    collector = SoundingCollector(freq_hz)
     soundings = collector.collect(stacks)
     coverage = Coverage(
         freq_hz=collector.freq_hz,
@@ -101,7 +146,7 @@ def grid_stacks(
     return coverage
 
 
-def _usable(soundings: Soundings, collector: Collector, coverage: Coverage) -> Soundings:
+def _usable(soundings: Soundings, collector: SoundingCollector, coverage: Coverage) -> Soundings:
     """The complete rows; or all, if none is complete, so that their geometry is still judged."""
     if not collector.stacks:
         raise CsemrtError("there are no stacks to work from: record or import and process first")
@@ -124,7 +169,7 @@ def _usable(soundings: Soundings, collector: Collector, coverage: Coverage) -> S
 
 def _split_tows(
     soundings: Soundings, length_m: float, coverage: Coverage, allow_sparse: bool
-) -> tuple[list[Tow], float]:
+) -> tuple[list[TowDirection], float]:
     """The two tows and the grid's step; or nothing, with the reasons put in ``coverage``."""
     found = find_directions(soundings.headings)
     if not found:
@@ -148,7 +193,9 @@ def _split_tows(
     tows = []
     for direction, members in found:
         part = soundings[members]
-        tows.append(Tow(part, direction, found[0][0], step_m, max(height_m, step_m), length_m))
+        tows.append(
+            TowDirection(part, direction, found[0][0], step_m, max(height_m, step_m), length_m)
+        )
         _judge_steadiness(part, tows[-1].vertical_deg, max(height_m, step_m), length_m, coverage)
     return tows, step_m
 
@@ -193,7 +240,7 @@ def _judge_steadiness(
 
 
 def _covered_nodes(
-    tows: list[Tow], step_m: float, length_m: float, skin_m: float, coverage: Coverage
+    tows: list[TowDirection], step_m: float, length_m: float, skin_m: float, coverage: Coverage
 ) -> Real:
     """Nodes [x, y, 2], in steps, of the rectangle about zero offset that both tows cover."""
     low = np.max([tow.scatter.points.min(axis=0) for tow in tows], axis=0)

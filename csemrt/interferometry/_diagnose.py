@@ -5,9 +5,9 @@ The thresholds are judgements, set on the canonical model near where R(TM,TM) mi
 
 import numpy as np
 
-from csemrt._arrays import Complex, Mask, Real
+from csemrt._core.arrays import Complex, Mask, Real
 from csemrt.interferometry._grid import FieldGrid, skin_depth_m
-from csemrt.interferometry._space import TRUSTED, nyquist_fraction
+from csemrt.interferometry._steps import TRUSTED, nyquist_fraction
 
 ROUGH, TOO_ROUGH = 3e-3, 2e-2
 CROSS_MODE = 0.05

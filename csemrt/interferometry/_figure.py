@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from csemrt._arrays import Complex, Real
-from csemrt._errors import import_extra
-from csemrt.interferometry._layers import Layers
+from csemrt._core.arrays import Complex, Real
+from csemrt._core.errors import import_extra
+from csemrt.interferometry._grid import Layers
 from csemrt.interferometry._retrieve import Response
-from csemrt.interferometry._space import TRUSTED, to_space
+from csemrt.interferometry._steps import TRUSTED, to_space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,13 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csemrt._arrays import Complex, Real
+from csemrt._core.arrays import Complex, Real
 from csemrt.interferometry import _diagnose
-from csemrt.interferometry._aperture import synthetic_aperture
-from csemrt.interferometry._decompose import decompose
-from csemrt.interferometry._deconvolve import choose_stabilisation, deconvolve
 from csemrt.interferometry._grid import FieldGrid, skin_depth_m
-from csemrt.interferometry._space import fill_zero_wavenumber, taper, to_space
+from csemrt.interferometry._steps import (
+    choose_stabilisation,
+    decompose,
+    deconvolve,
+    fill_zero_wavenumber,
+    synthetic_aperture,
+    taper,
+    to_space,
+)
 
 
 @dataclass(frozen=True, slots=True, eq=False, kw_only=True)

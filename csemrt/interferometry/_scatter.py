@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from csemrt._arrays import Complex, Mask, Real
+from csemrt._core.arrays import Complex, Mask, Real
 
 # A node this near a point, in steps, takes that point's value.
 _COINCIDENT = 1e-4

@@ -5,10 +5,15 @@ import re
 from dataclasses import replace
 from fractions import Fraction
 
-from csemrt._errors import CsemrtError
-from csemrt.waveforms import _notation
-from csemrt.waveforms._notation import Segment
-from csemrt.waveforms._table import SwitchTable, require_positive, whole_ticks
+from csemrt._core.errors import CsemrtError
+from csemrt.waveforms._table import (
+    Segment,
+    SwitchTable,
+    parse,
+    require_positive,
+    spell,
+    whole_ticks,
+)
 
 USUAL_CLOCK_HZ = 400.0  # that of the transmitter in Myer et al. (2011)
 
@@ -62,7 +67,7 @@ def switch_table(
     if not 0 <= gap_s < math.inf:
         raise CsemrtError(f"the switching gap must be zero or more seconds, not {gap_s}")
     if ":" in waveform:
-        table = recognised(_written(_notation.parse(waveform), period_s, clock_hz))
+        table = recognised(_written(parse(waveform), period_s, clock_hz))
     else:
         name = _known_name(waveform)
         if period_s is None:
@@ -74,7 +79,7 @@ def switch_table(
 def recognised(table: SwitchTable) -> SwitchTable:
     """The same table, with its name if it is the square wave, D or cox."""
     unit = math.gcd(*(ticks for ticks, _ in table.segments))
-    shape = _notation.spell((ticks // unit, level) for ticks, level in table.segments)
+    shape = spell((ticks // unit, level) for ticks, level in table.segments)
     return replace(table, name=next((n for n in _SHAPES if _SHAPES[n] == shape), table.name))
 
 
@@ -103,7 +108,7 @@ def _known_name(text: str) -> str:
 
 
 def _named(name: str, period_s: float, clock_hz: float | None, gap_s: float) -> SwitchTable:
-    shape = _notation.parse(_SHAPES[name]) if name in _SHAPES else _prbs(int(name[4:]))
+    shape = parse(_SHAPES[name]) if name in _SHAPES else _prbs(int(name[4:]))
     units = sum(length for length, _ in shape)
     clock_hz = clock_hz or _fitting_clock_hz(units, period_s, gap_s)
     ticks = whole_ticks(period_s, clock_hz, "the period")

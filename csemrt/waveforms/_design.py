@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csemrt._arrays import Complex, Index, Real
-from csemrt._errors import CsemrtError
-from csemrt.waveforms._anneal import anneal
+from csemrt._core.arrays import Complex, Index, Real
+from csemrt._core.errors import CsemrtError
 from csemrt.waveforms._builtin import USUAL_CLOCK_HZ
-from csemrt.waveforms._problem import Problem, pose
+from csemrt.waveforms._optimise import SwitchingLimits, anneal, pose
 from csemrt.waveforms._table import SwitchTable, require_positive
 
 # The paper tries up to 20 switches, and more until the best number is 6 short of the most tried.
@@ -68,7 +67,7 @@ def design(
 
 
 def _best_of(
-    problem: Problem, highest: int, starts: list[Index], rng: np.random.Generator
+    problem: SwitchingLimits, highest: int, starts: list[Index], rng: np.random.Generator
 ) -> Design:
     """Anneal on the target harmonics alone, and then the best of each size on the whole misfit.
 
@@ -90,7 +89,7 @@ def _best_of(
 class _Fit:
     """Scores switch times on some harmonics. There is always one more switch at tick 0."""
 
-    def __init__(self, problem: Problem, harmonics: Index, *, whole: bool) -> None:
+    def __init__(self, problem: SwitchingLimits, harmonics: Index, *, whole: bool) -> None:
         self.problem, self.harmonics, self.whole = problem, harmonics, whole
         shares = dict(zip(problem.harmonics, problem.weights / problem.weights.max(), strict=True))
         wanted = np.array([shares.get(n, 0.0) for n in harmonics])
@@ -126,11 +125,11 @@ class _Fit:
         )
 
 
-def _random(problem: Problem, switches: int, rng: np.random.Generator) -> Index:
+def _random(problem: SwitchingLimits, switches: int, rng: np.random.Generator) -> Index:
     return _fitted(problem, rng.exponential(size=switches))
 
 
-def _clipped(problem: Problem, most: int, rng: np.random.Generator) -> Index:
+def _clipped(problem: SwitchingLimits, most: int, rng: np.random.Generator) -> Index:
     """The sign of the wanted spectrum with random phases: a far better start for high harmonics."""
     turns = np.linspace(0, 1, 32 * problem.harmonics.max(), endpoint=False)
     phases = np.outer(turns, problem.harmonics) + rng.random(problem.harmonics.size)
@@ -144,7 +143,7 @@ def _clipped(problem: Problem, most: int, rng: np.random.Generator) -> Index:
     return _fitted(problem, np.maximum(lengths - problem.shortest, 1e-3))
 
 
-def _fitted(problem: Problem, shares: Real) -> Index:
+def _fitted(problem: SwitchingLimits, shares: Real) -> Index:
     """Switch times with zero mean: each segment is the shortest, plus its share of what is left."""
     spare = problem.ticks // 2 - shares.size // 2 * problem.shortest
     by_level = shares.reshape(-1, 2).cumsum(axis=0)

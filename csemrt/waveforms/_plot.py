@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from csemrt._errors import import_extra
+from csemrt._core.errors import import_extra
 from csemrt.waveforms._table import SwitchTable
 
 if TYPE_CHECKING:

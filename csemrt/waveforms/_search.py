@@ -11,11 +11,10 @@ from typing import Literal
 
 import numpy as np
 
-from csemrt._arrays import Index, Real
-from csemrt._errors import CsemrtError
-from csemrt.waveforms._anneal import anneal
+from csemrt._core.arrays import Index, Real
+from csemrt._core.errors import CsemrtError
 from csemrt.waveforms._builtin import USUAL_CLOCK_HZ, recognised
-from csemrt.waveforms._problem import Problem, pose
+from csemrt.waveforms._optimise import SwitchingLimits, anneal, pose
 from csemrt.waveforms._table import SwitchTable
 
 Criterion = Literal["sum", "weakest"]
@@ -88,7 +87,7 @@ def search(
 class _Quarter:
     """The first quarter of the period, in which switches lie from ``shortest`` to ``last``."""
 
-    def __init__(self, problem: Problem, criterion: Criterion) -> None:
+    def __init__(self, problem: SwitchingLimits, criterion: Criterion) -> None:
         if criterion not in ("sum", "weakest"):
             raise CsemrtError(f"the criterion is sum or weakest, not {criterion!r}")
         if even := [int(n) for n in problem.harmonics if n % 2 == 0]:

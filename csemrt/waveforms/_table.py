@@ -1,6 +1,7 @@
-"""One period of a transmitter's output, and what follows from it."""
+"""One period of a transmitter's output: its notation, and what follows from it."""
 
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,15 +11,45 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csemrt._arrays import Complex, Index, Real
-from csemrt._errors import CsemrtError
-from csemrt._utc import NS
-from csemrt.waveforms import _notation
-from csemrt.waveforms._notation import Segment
+from csemrt._core.arrays import Complex, Index, Real
+from csemrt._core.errors import CsemrtError
+from csemrt._core.utc import NS
+
+Segment = tuple[int, int]  # ticks, level
+
+_LETTERS = {1: "H", -1: "L", 0: "O"}
+# A zero is what an O looks like.
+_LEVELS = {"H": 1, "L": -1, "O": 0, "0": 0}
+_HEADING = re.compile(r"^\s*(--\s*)?TRANSMITTER TIMING:")
+_SEGMENT = re.compile(r"([HLO0]):([0-9]{1,10})")
 
 # A harmonic number times a tick, each less than this, fits in 64 bits.
 MAX_TICKS = 2**31
 _MAX_FFT_TICKS = 2**24
+
+
+def spell(segments: Iterable[Segment]) -> str:
+    return " ".join(f"{_LETTERS[level]}:{ticks}" for ticks, level in segments)
+
+
+def parse(text: str) -> tuple[Segment, ...]:
+    """Read a table, also as it stands in a log: after its heading, and ended by ``E``."""
+    words = re.sub(r"\s*:\s*", ":", _HEADING.sub("", text.upper()))
+    tokens = re.findall(r"[^\s,;]+", words)
+    if tokens[-1:] == ["E"]:
+        tokens.pop()
+    segments = []
+    for number, token in enumerate(tokens, 1):
+        match = _SEGMENT.fullmatch(token)
+        if not match or not int(match[2]):
+            raise CsemrtError(
+                f"segment {number} of the table is {token[:30]!r}: write H (high), L (low) or "
+                "O (off), a colon and a whole number of ticks from 1 up, as in 'H:160 O:8 L:160'"
+            )
+        segments.append((int(match[2]), _LEVELS[match[1]]))
+    if not segments:
+        raise CsemrtError("the table has no segments: write them as in 'H:800 L:800'")
+    return tuple(segments)
 
 
 @dataclass(frozen=True)
@@ -49,7 +80,7 @@ class SwitchTable:
 
     def __str__(self) -> str:
         """Spell as ``H:160 L:160 O:40 …``, which `switch_table` reads."""
-        return _notation.spell(self.segments)
+        return spell(self.segments)
 
     @cached_property
     def ticks(self) -> int:
@@ -87,10 +118,9 @@ class SwitchTable:
     @property
     def symmetry(self) -> Literal["asymmetric", "mirror", "rotational", "double"]:
         """The class of Myer et al. (2011, section 2), wherever the period is taken to start."""
-        twice = f" {_notation.spell(self._ring * 2)} "
+        twice = f" {spell(self._ring * 2)} "
         mirror, rotational = (
-            f" {_notation.spell((ticks, sign * level) for ticks, level in self._ring[::-1])} "
-            in twice
+            f" {spell((ticks, sign * level) for ticks, level in self._ring[::-1])} " in twice
             for sign in (1, -1)
         )
         if mirror:

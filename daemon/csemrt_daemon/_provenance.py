@@ -6,11 +6,11 @@ from typing import Any
 
 import msgspec
 
-from csemrt._engine.settings import Settings
+from csemrt._core.settings import Settings
+from csemrt._store.results import Record
+from csemrt._survey.load import Survey
 from csemrt._version import __version__
 from csemrt._wire.stacks import Message
-from csemrt_daemon._store.results import Record
-from csemrt_daemon._survey.load import Setup
 
 SETTINGS = "settings"
 """The kind of record. Its key is the ``settings_id``, and its time 0."""
@@ -22,35 +22,37 @@ class Provenance:
     def __init__(self) -> None:
         self._known: set[str] = set()
 
-    def records(self, setup: Setup, settings: Settings, stacks: Iterable[Message]) -> list[Record]:
+    def records(
+        self, survey: Survey, settings: Settings, stacks: Iterable[Message]
+    ) -> list[Record]:
         """A record for each ``settings_id`` that has not been seen before."""
         found = []
         for stack in stacks:
             identity = stack["settings_id"]
-            if identity not in self._known and (body := _describe(setup, settings, stack)):
+            if identity not in self._known and (body := _describe(survey, settings, stack)):
                 self._known.add(identity)
                 found.append(Record(SETTINGS, identity, 0, body))
         return found
 
 
-def _describe(setup: Setup, settings: Settings, stack: Message) -> Message | None:
+def _describe(survey: Survey, settings: Settings, stack: Message) -> Message | None:
     """The survey file as it concerns one receiver, and the numbers that the engine took from it."""
     receiver = settings.by_name.get(stack["station"])
-    regime = next((r for r in settings.regimes if r.until_ns > stack["start_ns"]), None)
-    if not (receiver and regime) or settings.identify(receiver, regime) != stack["settings_id"]:
+    epoch = next((r for r in settings.epochs if r.until_ns > stack["start_ns"]), None)
+    if not (receiver and epoch) or settings.identify(receiver, epoch) != stack["settings_id"]:
         return None  # it was made under settings that are no longer in force
-    survey = setup.survey.model_dump(mode="json", exclude=_BESIDE_THE_POINT, exclude_none=True)
-    survey["receivers"] = [
+    survey_file = survey.file.model_dump(mode="json", exclude=_BESIDE_THE_POINT, exclude_none=True)
+    survey_file["receivers"] = [
         table.model_dump(mode="json", exclude_none=True)
-        for table in setup.survey.receivers
+        for table in survey.file.receivers
         if table.station == receiver.name
     ]
     engine = {field.name: getattr(settings, field.name) for field in fields(settings)}
-    engine |= {"receivers": [receiver], "regimes": [regime]}
+    engine |= {"receivers": [receiver], "regimes": [epoch]}
     return {
         "station": receiver.name,
         "version": __version__,
-        "survey": survey,
+        "survey": survey_file,
         "engine": msgspec.to_builtins(engine, enc_hook=_plain),
     }
 

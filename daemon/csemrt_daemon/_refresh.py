@@ -9,20 +9,20 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+from csemrt._core.settings import Settings
+from csemrt._core.utc import AFTER_ALL, BEFORE_ALL, NS
 from csemrt._engine.engine import reach_ns
-from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL, Settings
-from csemrt._utc import NS
+from csemrt._processing.workers import Workers
+from csemrt._store.database import naming
+from csemrt._store.reader import StoreReader
+from csemrt._store.results import FILE_NAME, ResultsWriter, Retirement, StackRow
+from csemrt._store.revisions import is_poorer, revised
+from csemrt._survey.keys import SurveyFile
+from csemrt._survey.load import Survey
 from csemrt._wire.stacks import Message, stack_to_message
 from csemrt_daemon._mt.ranges import with_ranges
 from csemrt_daemon._provenance import Provenance
 from csemrt_daemon._reprocess import shortfall, stacks_under
-from csemrt_daemon._store.database import naming
-from csemrt_daemon._store.reader import Store
-from csemrt_daemon._store.results import FILE_NAME, ResultsWriter, Retirement, StackRow
-from csemrt_daemon._store.revisions import is_poorer, revised
-from csemrt_daemon._survey.load import Setup
-from csemrt_daemon._survey.model import Survey
-from csemrt_daemon._workers import Workers
 
 _STATIONS_AT_ONCE = 16
 _JOB_STACKS = 60
@@ -31,7 +31,7 @@ _MOST_JOBS_IN_A_FILE = 5000  # one wrongly dated block can make a file span a ce
 
 
 @dataclass(slots=True)
-class Tally:
+class ProcessSummary:
     """``kept`` stacks stay as they were, because their samples are not all in the store."""
 
     stacks: int = 0
@@ -45,7 +45,7 @@ class _Job(NamedTuple):
     """It goes to another process, so its ``settings`` lack the ranges, which hold a store open."""
 
     data_dir: Path
-    survey: Survey
+    survey: SurveyFile
     settings: Settings
     stations: Sequence[str]
     start_ns: int
@@ -63,24 +63,27 @@ class _Outcome:
 
 
 def reprocess(
-    setup: Setup,
+    survey: Survey,
     stations: Sequence[str],
     advance: Callable[[float], None],
     workers: Workers | None = None,
-) -> Tally:
+) -> ProcessSummary:
     """``advance`` is told the seconds that each stack covers."""
     workers = workers or Workers(1)
     with (
-        naming(setup.data_dir / FILE_NAME),
-        closing(ResultsWriter(setup.data_dir)) as writer,
-        Store(setup.data_dir, tolerant=True) as store,
+        naming(survey.data_dir / FILE_NAME),
+        closing(ResultsWriter(survey.data_dir)) as writer,
+        StoreReader(survey.data_dir, tolerant=True) as store,
     ):
-        settings, provenance = setup.programme.stored_settings(setup.settings, store), Provenance()
-        tally = Tally(damaged=store.damaged)
+        settings, provenance = (
+            survey.waveforms.stored_settings(survey.settings, store),
+            Provenance(),
+        )
+        tally = ProcessSummary(damaged=store.damaged)
         # What a running daemon adds from now on is not ours to retire.
         unclaimed = {name: store.stack_starts(name) for name in stations}
-        for outcome in workers.map(_work, _jobs(setup, settings, store, stations, workers.count)):
-            records = provenance.records(setup, settings, outcome.news)
+        for outcome in workers.map(_work, _jobs(survey, settings, store, stations, workers.count)):
+            records = provenance.records(survey, settings, outcome.news)
             writer.write([*records, *map(StackRow, outcome.news)])
             tally.stacks += len(outcome.found)
             tally.changed += len(outcome.news)
@@ -99,7 +102,7 @@ def reprocess(
 
 
 def _jobs(
-    setup: Setup, settings: Settings, store: Store, stations: Sequence[str], workers: int
+    survey: Survey, settings: Settings, store: StoreReader, stations: Sequence[str], workers: int
 ) -> Iterator[_Job]:
     """Groups of stations, over spans that together cover all time."""
     length_ns = max(_JOB_STACKS * settings.stack_ns, _JOB_REACHES * reach_ns(settings)[0])
@@ -113,11 +116,11 @@ def _jobs(
         group = stations[first : first + size]
         times = sorted({number * length_ns for name in group for number in cuts[name]})
         for span in pairwise([BEFORE_ALL, *times[1:], AFTER_ALL]):
-            yield _Job(setup.data_dir, setup.survey, settings, group, *span)
+            yield _Job(survey.data_dir, survey.file, settings, group, *span)
 
 
 def _work(job: _Job) -> _Outcome:
-    with Store(job.data_dir, tolerant=True) as store:
+    with StoreReader(job.data_dir, tolerant=True) as store:
         settings = with_ranges(job.settings, job.survey, store)
         stacks = list(
             stacks_under(job.survey, settings, store, job.stations, job.start_ns, job.end_ns)

@@ -3,47 +3,48 @@
 import heapq
 from collections.abc import Callable, Collection, Iterator
 
+from csemrt._core.records import Block, Stack
+from csemrt._core.settings import Settings, Station
+from csemrt._core.utc import AFTER_ALL, BEFORE_ALL
 from csemrt._engine.engine import reach_ns, stack_all
-from csemrt._engine.runs import joined
-from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL, Settings, Station
-from csemrt._records import Block, Stack
+from csemrt._engine.timing import joined
+from csemrt._store.reader import StoreReader
+from csemrt._survey.keys import SurveyFile
+from csemrt._survey.load import Survey
 from csemrt_daemon._mt.ranges import with_ranges
 from csemrt_daemon._navigation.stored import located
-from csemrt_daemon._store.reader import Store
-from csemrt_daemon._survey.load import Setup
-from csemrt_daemon._survey.model import Survey
 
 _RUN_PERIODS = 16  # a stream is never further ahead of the others than the engine will wait for
 
 
-def current_settings(setup: Setup, store: Store) -> Settings:
+def current_settings(survey: Survey, store: StoreReader) -> Settings:
     """The engine's settings: those of the survey file, and whatever the store adds to them."""
-    return with_ranges(setup.programme.stored_settings(setup.settings, store), setup.survey, store)
+    return with_ranges(survey.waveforms.stored_settings(survey.settings, store), survey.file, store)
 
 
 def recompute(
-    setup: Setup,
-    store: Store,
+    survey: Survey,
+    store: StoreReader,
     stations: Collection[str],
     start_ns: int = BEFORE_ALL,
     end_ns: int = AFTER_ALL,
 ) -> Iterator[Stack]:
     """These receivers' stacks that start within a span, as the stored samples now give them."""
-    settings = current_settings(setup, store)
-    yield from stacks_under(setup.survey, settings, store, stations, start_ns, end_ns)
+    settings = current_settings(survey, store)
+    yield from stacks_under(survey.file, settings, store, stations, start_ns, end_ns)
 
 
 def stacks_under(
-    survey: Survey,
+    survey: SurveyFile,
     settings: Settings,
-    store: Store,
+    store: StoreReader,
     stations: Collection[str],
     start_ns: int,
     end_ns: int,
 ) -> Iterator[Stack]:
     """As `recompute`, for one who has the `current_settings` already."""
     settings = settings.narrowed(stations)
-    wanted, run_s = set(stations), _RUN_PERIODS * min(r.period_s for r in settings.regimes)
+    wanted, run_s = set(stations), _RUN_PERIODS * min(r.period_s for r in settings.epochs)
     before_ns, after_ns = reach_ns(settings)
     streams = {s.name: s for s in (settings.transmitter.stream, *settings.receivers)}
     merged = heapq.merge(
@@ -59,7 +60,7 @@ def stacks_under(
 
 
 def dated_blocks(
-    store: Store, station: Station, start_ns: int, end_ns: int, run_s: float = 0.0
+    store: StoreReader, station: Station, start_ns: int, end_ns: int, run_s: float = 0.0
 ) -> Iterator[tuple[int, Block]]:
     """A station's blocks in a span of true time, each after its true time. See `joined`."""
     clock = station.clock
@@ -68,7 +69,7 @@ def dated_blocks(
         yield clock.true_ns(block.t0_ns), block
 
 
-def shortfall(settings: Settings, store: Store) -> Callable[[int], bool]:
+def shortfall(settings: Settings, store: StoreReader) -> Callable[[int], bool]:
     """Tells, of a stack's start, if its samples may be in a file that is absent or damaged."""
     before_ns, after_ns = reach_ns(settings)
     lacking = store.lacking()

@@ -4,7 +4,7 @@ import signal
 import subprocess
 import sys
 
-from csemrt_daemon._store.reader import Store
+from csemrt._store.reader import StoreReader
 from tests.rig import synthetic
 from tests.rig.delivery import contents
 from tests.rig.stored import store_blocks
@@ -27,5 +27,5 @@ def test_a_raw_file_with_a_hot_journal_reads_as_it_was_last_committed(tmp_path):
     committed = path.read_bytes()
     assert subprocess.run([sys.executable, "-c", KILLED_WRITER, path]).returncode == -signal.SIGKILL
     assert path.read_bytes() != committed
-    with Store(tmp_path) as store:
+    with StoreReader(tmp_path) as store:
         assert contents(store.blocks("TX")) == contents(blocks)

@@ -6,7 +6,7 @@ import signal
 import pytest
 
 from csemrt import CsemrtError
-from csemrt_daemon._workers import Workers
+from csemrt._processing.workers import Workers
 
 
 @pytest.mark.parametrize("count", [1, 2, 5])

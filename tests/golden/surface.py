@@ -12,13 +12,13 @@ from typing import get_args
 import typer.main
 from pydantic import BaseModel
 
+from csemrt._survey.keys import SurveyFile
 from csemrt_daemon._cli.main import build_app
-from csemrt_daemon._survey.model import Survey
 from csemrt_daemon._web.routes import API
 
 
 def surface():
-    lines = [*_python(), *_flags(typer.main.get_command(build_app()), "csemrt"), *_keys(Survey)]
+    lines = [*_python(), *_flags(typer.main.get_command(build_app()), "csemrt"), *_keys(SurveyFile)]
     return sorted({*lines, *(f"route /api/v1/{name}" for name in API)})
 
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from csemrt._core.settings import Channel, MtSettings, Station
 from csemrt._engine.engine import stack_all
-from csemrt._engine.settings import Channel, Mt, Station
 from tests.rig import synthetic
 from tests.rig.magnetotellurics import Errors, minute_of
 
@@ -37,7 +37,7 @@ def errors(receiver, reference, t):
     settings = replace(
         synthetic.settings(),
         receivers=(Station("BP02", channels), Station("BP03", channels)),
-        mt=Mt(("BP03",)),
+        mt=MtSettings(("BP03",)),
     )
     streams = {"TX": {"I": synthetic.signal(t)}} | {
         name: dict(zip(CHANNELS, data.T, strict=True))

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from csemrt._engine.settings import Channel
+from csemrt._core.settings import Channel
 from tests.rig import disturbances
 from tests.rig.trials import Trial, steady
 

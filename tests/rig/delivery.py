@@ -6,9 +6,9 @@ import msgpack
 import numpy as np
 
 from csemrt._engine.engine import stack_all
+from csemrt._store.reader import StoreReader
+from csemrt._survey.load import load_survey
 from csemrt._wire.stacks import stack_to_message
-from csemrt_daemon._store.reader import Store
-from csemrt_daemon._survey.load import load_setup
 from tests.rig import synthetic
 from tests.rig.daemon import frames, tf_of, wait_for
 from tests.rig.synthetic import NS, T0
@@ -70,12 +70,12 @@ def settle(daemon):
 
 
 def stored_stacks(daemon):
-    with Store(daemon.data_dir) as store:
+    with StoreReader(daemon.data_dir) as store:
         return {(m["station"], m["start_ns"]): m for m in store.stack_messages()}
 
 
 def stored_blocks(daemon, stations=("TX", "R1")):
-    with Store(daemon.data_dir) as store:
+    with StoreReader(daemon.data_dir) as store:
         return contents(block for station in stations for block in store.blocks(station))
 
 
@@ -85,7 +85,7 @@ def contents(blocks):
 
 def clean_stacks(daemon, blocks):
     """What the engine makes of the blocks in one pass, with no daemon, link or store."""
-    stacks = stack_all(load_setup(daemon.survey).settings, blocks)
+    stacks = stack_all(load_survey(daemon.survey).settings, blocks)
     return {(stack.station, stack.start_ns): stack_to_message(stack) for stack in stacks}
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from csemrt._core.settings import Channel, MtSettings, Station
 from csemrt._engine.engine import stack_all
-from csemrt._engine.settings import Channel, Mt, Station
 from tests.rig import synthetic
 from tests.rig.synthetic import AMPERES, HARMONICS, LENGTH_M, NS, T0
 
@@ -88,7 +88,9 @@ class Scene:
         return replace(
             synthetic.settings(**more),
             receivers=tuple(Station(name, channels) for name in self.data if name != "TX"),
-            mt=Mt(tuple(name for name in self.data if name.startswith("REF")), tuple(spares)),
+            mt=MtSettings(
+                tuple(name for name in self.data if name.startswith("REF")), tuple(spares)
+            ),
         )
 
     def stacks(self, settings=None):

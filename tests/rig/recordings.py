@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from csemrt_drivers._files.recording import Recording
+from csemrt_drivers.formats._recording import Recording
 
 START = datetime(2026, 3, 1, 6, tzinfo=UTC)
 START_NS = 1_772_344_800 * 10**9

@@ -2,13 +2,13 @@
 
 from contextlib import closing
 
-from csemrt_daemon._store.raw import Entry, RawWriter
-from csemrt_daemon._store.results import ResultsWriter
+from csemrt._store.raw import RawEntry, RawWriter
+from csemrt._store.results import ResultsWriter
 
 
 def store_blocks(data_dir, blocks):
     writer = RawWriter.create(data_dir / "raw")
-    writer.append([Entry(block, block) for block in blocks])
+    writer.append([RawEntry(block, block) for block in blocks])
     writer.seal()
 
 

@@ -3,8 +3,15 @@
 import numpy as np
 
 from csemrt import Block
+from csemrt._core.settings import (
+    Channel,
+    Clock,
+    Settings,
+    Station,
+    TransmitterSettings,
+    WaveformEpoch,
+)
 from csemrt._engine.engine import Engine, stack_all
-from csemrt._engine.settings import Channel, Clock, Regime, Settings, Station, Transmitter
 
 NS = 10**9
 T0 = 1_772_344_800 * NS  # 2026-03-01T06:00:00Z
@@ -70,9 +77,9 @@ def in_order(*streams):
 def settings(channels=("Ex",), period_s=4.0, harmonics=HARMONICS, clock=None, stack_s=60, **more):
     channels = tuple(Channel(c) if isinstance(c, str) else c for c in channels)
     return Settings(
-        Transmitter(Station("TX", (Channel("I"),)), LENGTH_M),
+        TransmitterSettings(Station("TX", (Channel("I"),)), LENGTH_M),
         (Station("R1", channels, clock or Clock()),),
-        (Regime(period_s, tuple(harmonics)),),
+        (WaveformEpoch(period_s, tuple(harmonics)),),
         stack_ns=round(stack_s * NS),
         **more,
     )

@@ -10,26 +10,24 @@ from contextlib import suppress
 from unittest.mock import patch
 
 from csemrt import CsemrtError
-from csemrt._engine.settings import BEFORE_ALL
-from csemrt._transmitter.limits import Limits
-from csemrt._transmitter.schedule import Setting
+from csemrt._core.utc import BEFORE_ALL
+from csemrt._transmitter.entries import ScheduleEntry
+from csemrt._transmitter.journal import Journal
+from csemrt._transmitter.schedule import Limits, TransmitterSchedule
 from csemrt.waveforms import switch_table
-from csemrt_daemon._transmitter.agenda import Agenda
-from csemrt_daemon._transmitter.commands import CommandHandler, Request
-from csemrt_daemon._transmitter.journal import Journal
+from csemrt_daemon._transmitter.commands import CommandHandler, CommandRequest
 from csemrt_daemon._transmitter.queueing import Pace
 from csemrt_daemon._transmitter.supervisor import TransmitterSupervisor
 from csemrt_drivers.transmitters import make_driver
-from csemrt_drivers.transmitters._emulator import Emulator
-from csemrt_drivers.transmitters._frames import unframe
-from csemrt_drivers.transmitters._sequencer import Sequencer
+from csemrt_drivers.transmitters._emulator import Emulator, Sequencer
+from csemrt_drivers.transmitters._line import unframe
 
 NS = 10**9
 T0 = 1_800_000_000 * NS
 D = switch_table("D", 4)
-SILENT = Agenda(period_s=4, harmonics=(1, 3), limits=Limits())
-AGENDA = Agenda(
-    period_s=4, harmonics=(1, 3), limits=Limits(), schedule=(Setting(BEFORE_ALL, D, (1, 3)),)
+SILENT = TransmitterSchedule(period_s=4, harmonics=(1, 3), limits=Limits())
+SCHEDULE = TransmitterSchedule(
+    period_s=4, harmonics=(1, 3), limits=Limits(), entries=(ScheduleEntry(BEFORE_ALL, D, (1, 3)),)
 )
 
 
@@ -56,8 +54,8 @@ class Bench:
     ``refuse``, or ``delay``, which keeps it for `deliver_delayed`.
     """
 
-    def __init__(self, agenda=AGENDA, **pace):
-        self.agenda, self.pace = agenda, Pace(**pace)
+    def __init__(self, schedule=SCHEDULE, **pace):
+        self.schedule, self.pace = schedule, Pace(**pace)
         self.line = lambda words: "answer"
         self.heard, self.delayed, self.saved, self.unsaved = [], [], [], []
         self.disk_full = False
@@ -102,7 +100,7 @@ class Bench:
         self.wait(0.001)
 
     def _build(self, driver):
-        parts = self.agenda, self.journal
+        parts = self.schedule, self.journal
         self.supervisor = TransmitterSupervisor(driver, *parts, self.pace, self._save)
         self.commands = CommandHandler(*parts, self.supervisor, self._save)
 
@@ -117,12 +115,12 @@ class Bench:
         self.kill()
         self.start()
 
-    def reload(self, agenda):
+    def reload(self, schedule):
         async def reload():
-            self.commands.agenda = agenda
-            self.supervisor.reload(agenda)
+            self.commands.schedule = schedule
+            self.supervisor.reload(schedule)
 
-        self.agenda = agenda
+        self.schedule = schedule
         self.run(reload())
 
     def free_disk(self):
@@ -140,7 +138,7 @@ class Bench:
         self.wait(seconds - self._loop.seconds)
 
     def command(self, command, **keys):
-        return self.commands.obey(Request(command, **keys), "ann")
+        return self.commands.obey(CommandRequest(command, **keys), "ann")
 
     def tx(self, command, **keys):
         return self.run(self.command(command, **keys))

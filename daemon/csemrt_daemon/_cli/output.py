@@ -1,5 +1,6 @@
 """Tables, JSON and progress bars, alike for every verb."""
 
+import cmath
 import json
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,7 +13,7 @@ import typer
 if TYPE_CHECKING:
     from rich.table import Table
 
-SurveyFile = Annotated[Path, typer.Argument(metavar="SURVEY.toml", help="The survey file.")]
+SurveyPath = Annotated[Path, typer.Argument(metavar="SURVEY.toml", help="The survey file.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]
 CredentialsFile = Annotated[
     Path | None,
@@ -79,3 +80,10 @@ def progress(description: str, total: float | None) -> Iterator[Callable[[float]
         bars.update(task, completed=total)
     if total is not None and not bars.console.is_terminal:
         bars.console.line()
+
+
+def polar(value: complex) -> str:
+    """Amplitude and phase, as ``1.234e-12  -45.0°``."""
+    if cmath.isnan(value):
+        return "none"
+    return f"{abs(value):.3e} {math.degrees(cmath.phase(value)):6.1f}°"

@@ -5,12 +5,11 @@ import contextlib
 from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
+from csemrt._core.errors import CsemrtError
+from csemrt._core.records import Fix, Span, Stack
+from csemrt._core.utc import AFTER_ALL
 from csemrt._engine.engine import Engine
-from csemrt._engine.regime import Span
-from csemrt._engine.settings import AFTER_ALL
-from csemrt._errors import CsemrtError
-from csemrt._mt.liaison import Liaison, Unseen
-from csemrt._records import Fix, Stack
+from csemrt._engine.references import MissedSpan, ReferenceSync
 from csemrt._wire.stacks import Message
 from csemrt_daemon._mt.ranges import Ranges
 from csemrt_daemon._mt.watch import Watch
@@ -25,7 +24,7 @@ class Subtracting(Feature):
     def __init__(self, context: Context, pipeline: Pipeline, wait_s: float) -> None:
         self._context, self._pipeline, self._wait_s = context, pipeline, wait_s
         self._watch = Watch(context.alarms)
-        self._waits: WeakKeyDictionary[Liaison, tuple[int, float]] = WeakKeyDictionary()
+        self._waits: WeakKeyDictionary[ReferenceSync, tuple[int, float]] = WeakKeyDictionary()
         self._first_ns: WeakKeyDictionary[Engine, dict[str, int]] = WeakKeyDictionary()
         """Where each station's stacks begin, leaving out those that only primed the engine."""
 
@@ -54,11 +53,11 @@ class Subtracting(Feature):
 
     def status(self) -> Message:
         engine = self._pipeline.engine
-        if not engine.liaisons:
+        if not engine.reference_syncs:
             return {}
         return {
             "mt": self._watch.status(
-                engine.settings, max(engine.liaisons, key=lambda each: each.front_ns)
+                engine.settings, max(engine.reference_syncs, key=lambda each: each.front_ns)
             )
         }
 
@@ -66,46 +65,46 @@ class Subtracting(Feature):
         """Time is counted in ticks, so that a reference is not late because the daemon is busy."""
         while True:
             await asyncio.sleep(_TICK_S)
-            for liaison in self._pipeline.engine.liaisons:
-                step, waited_s = self._waits.pop(liaison, (None, 0.0))
-                if step is None or liaison.reached(step):
-                    step, waited_s = liaison.waiting_for, 0.0
-                if step is not None and waited_s >= self._wait_s:
-                    liaison.give_up(step)
-                elif step is not None:
-                    self._waits[liaison] = step, waited_s + _TICK_S
+            for sync in self._pipeline.engine.reference_syncs:
+                window_index, waited_s = self._waits.pop(sync, (None, 0.0))
+                if window_index is None or sync.reached(window_index):
+                    window_index, waited_s = sync.waiting_for, 0.0
+                if window_index is not None and waited_s >= self._wait_s:
+                    sync.give_up(window_index)
+                elif window_index is not None:
+                    self._waits[sync] = window_index, waited_s + _TICK_S
 
     async def _check_memory(self) -> None:
         """Samples that are stored, and that the engine has not seen, belong in its training."""
         engine = self._pipeline.engine
-        for liaison in engine.liaisons:
-            if doubts := liaison.take_unseen():
+        for sync in engine.reference_syncs:
+            if doubts := sync.take_missed_span():
                 await self._context.recorder.flushed()
-                for unseen in await asyncio.to_thread(self._stored, engine, doubts):
+                for missed_span in await asyncio.to_thread(self._stored, engine, doubts):
                     first_ns = self._first_ns.get(engine, {})
                     self._context.revise(
                         Span(station, interval.start_ns, interval.end_ns)
-                        for station, interval in liaison.spoil(unseen)
-                        if not unseen.opening
+                        for station, interval in sync.spoil(missed_span)
+                        if not missed_span.opening
                         or interval.start_ns >= first_ns.get(station, AFTER_ALL)
                     )
 
-    def _stored(self, engine: Engine, doubts: list[Unseen]) -> list[Unseen]:
+    def _stored(self, engine: Engine, doubts: list[MissedSpan]) -> list[MissedSpan]:
         settings, found = engine.settings, []
-        for unseen in doubts:
-            clock = settings.by_name.get(unseen.station, settings.transmitter.stream).clock
-            start_ns = clock.instrument_ns(unseen.start_ns) + _ROUNDING_NS
-            end_ns = clock.instrument_ns(unseen.end_ns) - _ROUNDING_NS
-            if next(self._context.store.blocks(unseen.station, start_ns, end_ns), None):
-                found.append(unseen)
+        for missed_span in doubts:
+            clock = settings.by_name.get(missed_span.station, settings.transmitter.stream).clock
+            start_ns = clock.instrument_ns(missed_span.start_ns) + _ROUNDING_NS
+            end_ns = clock.instrument_ns(missed_span.end_ns) - _ROUNDING_NS
+            if next(self._context.store.blocks(missed_span.station, start_ns, end_ns), None):
+                found.append(missed_span)
         return found
 
     def _check_ranges(self) -> None:
         """A late fix may show that a reference was too near after all, or was not."""
         settings, ranges = self._pipeline.engine.settings, self._ranges()
         times_ns = list(ranges.overturned()) if ranges else []
-        for liaison in self._pipeline.engine.liaisons if times_ns else ():
-            liaison.subtractor.forget_verdicts()
+        for sync in self._pipeline.engine.reference_syncs if times_ns else ():
+            sync.subtractor.forget_selections()
         if times_ns:
             span = min(times_ns), max(times_ns) + 1
             self._context.revise(Span(station, *span) for station in settings.by_name)

@@ -5,12 +5,12 @@ from bisect import bisect_right, insort
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from csemrt._engine.settings import Settings
-from csemrt._records import Fix
-from csemrt._utc import NS
+from csemrt._core.records import Fix
+from csemrt._core.settings import Settings
+from csemrt._core.utc import NS
+from csemrt._store.reader import StoreReader
+from csemrt._survey.keys import SurveyFile
 from csemrt_daemon._navigation.stored import placed
-from csemrt_daemon._store.reader import Store
-from csemrt_daemon._survey.model import Survey
 
 _FRESH_NS = 600 * NS  # an older fix says too little of where the antenna is
 _MOST_FIXES = 20_000  # a station, for as long as they may not be on disk
@@ -20,7 +20,9 @@ _MOST_ANSWERS = 20_000
 class Ranges:
     """Answers from the last fixes at or before a time, whether they are stored or only `add`ed."""
 
-    def __init__(self, survey: Survey, store: Store, stations: Iterable[str], least_m: float):
+    def __init__(
+        self, survey: SurveyFile, store: StoreReader, stations: Iterable[str], least_m: float
+    ):
         self._survey, self._store, self._least_m = survey, store, least_m
         self._stations = tuple(stations)
         self._declared = {r.station: r.position for r in survey.receivers}
@@ -70,7 +72,7 @@ class Ranges:
         return max(placed(self._survey, known), key=lambda fix: fix.t_ns, default=None)
 
 
-def with_ranges(settings: Settings, survey: Survey, store: Store) -> Settings:
+def with_ranges(settings: Settings, survey: SurveyFile, store: StoreReader) -> Settings:
     """Let the engine ask for ranges, if the survey sets a least one."""
     mt = settings.mt
     if mt is None or mt.least_range_m is None:

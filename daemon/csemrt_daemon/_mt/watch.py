@@ -6,32 +6,32 @@ from itertools import islice
 
 import numpy as np
 
-from csemrt._arrays import Real
-from csemrt._engine.settings import Settings, Station
-from csemrt._mt.liaison import Liaison
-from csemrt._mt.panel import FEWEST_DOF, Fault
-from csemrt._mt.subtraction import Progress
-from csemrt._utc import NS
+from csemrt._core.arrays import Real
+from csemrt._core.settings import Settings, Station
+from csemrt._core.utc import NS
+from csemrt._engine.references import ReferenceSync
+from csemrt._engine.subtraction import TrainingProgress
+from csemrt._mt.selection import FEWEST_DOF, ReferenceFault
 from csemrt._wire.stacks import Message
 from csemrt_daemon._service.alarms import Alarms
 
 _TRAINED_DOF = 100  # learning then adds about 2 % to the error
 _LATE_NS = 30 * NS  # a shorter delay costs revisions, but is no cause for alarm
 _REASONS = {
-    Fault.HEARS_TRANSMITTER: "it hears the transmitter",
-    Fault.TOO_NEAR: "it is nearer to the antenna than mt.least_range_m",
-    Fault.SPIKES: "it spikes",
-    Fault.FLAT: "it is flat",
-    Fault.CLIPPED: "it is clipped",
-    Fault.SILENT: "its samples are missing",
+    ReferenceFault.HEARS_TRANSMITTER: "it hears the transmitter",
+    ReferenceFault.TOO_NEAR: "it is nearer to the antenna than mt.least_range_m",
+    ReferenceFault.SPIKES: "it spikes",
+    ReferenceFault.FLAT: "it is flat",
+    ReferenceFault.CLIPPED: "it is clipped",
+    ReferenceFault.SILENT: "its samples are missing",
 }
-_EXPECTED_OF_A_SPARE = Fault.HEARS_TRANSMITTER, Fault.TOO_NEAR
+_EXPECTED_OF_A_SPARE = ReferenceFault.HEARS_TRANSMITTER, ReferenceFault.TOO_NEAR
 
 
 class Watch:
     def __init__(self, alarms: Alarms) -> None:
         self._alarms = alarms
-        self._faults: dict[str, dict[str, Fault]] = {}
+        self._faults: dict[str, dict[str, ReferenceFault]] = {}
         self._first_ns: int | None = None
 
     def clear(self) -> None:
@@ -39,8 +39,8 @@ class Watch:
             for code in *_REASONS, "late":
                 self._alarms.set(f"mt_{code}", station, None)
 
-    def status(self, settings: Settings, liaison: Liaison) -> Message:
-        mt, subtractor = liaison.mt, liaison.subtractor
+    def status(self, settings: Settings, sync: ReferenceSync) -> Message:
+        mt, subtractor = sync.mt, sync.subtractor
         figures = _figures(subtractor.progress)
         receivers = {
             station.name: _receiver(
@@ -53,41 +53,44 @@ class Watch:
         for name in mt.stations:
             channels = dict(enumerate((c.name for c in settings.by_name[name].channels), first))
             first += len(channels)
-            references[name] = self._reference(name, channels, liaison)
+            references[name] = self._reference(name, channels, sync)
         return {"references": references, "receivers": receivers}
 
-    def _reference(self, station: str, channels: dict[int, str], liaison: Liaison) -> Message:
+    def _reference(self, station: str, channels: dict[int, str], sync: ReferenceSync) -> Message:
         """Alarms also tell of what came and went since the last look."""
-        troubles: defaultdict[Fault, set[str]] = defaultdict(set)
+        troubles: defaultdict[ReferenceFault, set[str]] = defaultdict(set)
         for name, fault in (
-            () if liaison.verdicts[station] else self._faults.get(station, {}).items()
+            () if sync.selections[station] else self._faults.get(station, {}).items()
         ):
             troubles[fault].add(name)
-        for interval, verdict in liaison.take_verdicts(station):
+        for interval, selection in sync.take_selections(station):
             self._first_ns = self._first_ns or interval.end_ns
-            faults = dict.fromkeys(verdict.spiked, Fault.SPIKES) | verdict.faults
+            faults = dict.fromkeys(selection.spiked, ReferenceFault.SPIKES) | selection.faults
             if interval.start_ns < self._first_ns:  # nobody has samples from before the start
-                faults = {c: Fault.UNTRAINED if f == Fault.SILENT else f for c, f in faults.items()}
+                faults = {
+                    c: ReferenceFault.UNTRAINED if f == ReferenceFault.SILENT else f
+                    for c, f in faults.items()
+                }
             self._faults[station] = {channels[c]: faults[c] for c in channels if c in faults}
             for name, fault in self._faults[station].items():
                 troubles[fault].add(name)
 
         for fault, reason in _REASONS.items():
-            expected = station in liaison.mt.spares and fault in _EXPECTED_OF_A_SPARE
+            expected = station in sync.mt.spares and fault in _EXPECTED_OF_A_SPARE
             names = ", ".join(name for name in channels.values() if name in troubles[fault])
             text = f"{station} {names} is set aside as an MT reference: {reason}"
             self._alarms.set(f"mt_{fault}", station, text if names and not expected else None)
-        behind_ns = liaison.behind_ns(station)
+        behind_ns = sync.behind_ns(station)
         late = f"{station} is {behind_ns / NS:.0f} s behind: stacks are cleaned with it as it comes"
         self._alarms.set("mt_late", station, late if behind_ns >= _LATE_NS else None)
 
         faults_now = self._faults.setdefault(
-            station, dict.fromkeys(channels.values(), Fault.UNTRAINED)
+            station, dict.fromkeys(channels.values(), ReferenceFault.UNTRAINED)
         )
         kinds = set(faults_now.values())
         state = "trusted"
         if len(faults_now) == len(channels):
-            state = "untrained" if kinds == {Fault.UNTRAINED} else "set_aside"
+            state = "untrained" if kinds == {ReferenceFault.UNTRAINED} else "set_aside"
         return {
             "state": "late" if behind_ns else state,
             "behind_s": behind_ns / NS,
@@ -106,7 +109,7 @@ def _receiver(station: Station, dof: int, figures: list[Message], cleaning: bool
     }
 
 
-def _figures(progress: Mapping[str, Progress]) -> dict[str, tuple[int, list[Message]]]:
+def _figures(progress: Mapping[str, TrainingProgress]) -> dict[str, tuple[int, list[Message]]]:
     """Each station's degrees of freedom and its channels' figures, worked out for all at once."""
     if not progress:
         return {}

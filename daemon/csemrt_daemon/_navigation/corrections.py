@@ -6,12 +6,12 @@ from collections import defaultdict
 from collections.abc import Iterator
 from itertools import islice
 
-from csemrt._errors import CsemrtError
+from csemrt._core.errors import CsemrtError
 from csemrt._navigation.track import EXTRAPOLATED
+from csemrt._store.results import SavedState
 from csemrt._wire.stacks import Message
 from csemrt_daemon._navigation.stored import relocated
 from csemrt_daemon._service.feature import Context
-from csemrt_daemon._store.results import State
 
 _KEY = "navigation_owed"
 _STACKS_AT_ONCE = 200
@@ -36,7 +36,7 @@ class Corrections:
 
     def doubt(self, station: str | None, start_ns: int, end_ns: int) -> None:
         spans = self._owed[station]
-        reach_ns = self._context.setup.settings.stack_ns
+        reach_ns = self._context.survey.settings.stack_ns
         if spans and start_ns <= spans[-1][1] + reach_ns and spans[-1][0] <= end_ns + reach_ns:
             last = spans.pop()
             start_ns, end_ns = min(start_ns, last[0]), max(end_ns, last[1])
@@ -63,7 +63,7 @@ class Corrections:
 
     def save(self) -> None:
         """Leave what is still owed to the next run."""
-        self._context.recorder.add([State(_KEY, {"spans": self._all()})])
+        self._context.recorder.add([SavedState(_KEY, {"spans": self._all()})])
 
     def _all(self) -> list[_Span]:
         owed = [(station, *span) for station, spans in self._owed.items() for span in spans]
@@ -72,10 +72,10 @@ class Corrections:
     async def _correct(self, span: _Span, last_chance: bool) -> None:
         context, (station, start_ns, end_ns) = self._context, span
         # A time-domain response depends on the fixes throughout its stack, not only at the centre.
-        stack_ns = context.setup.settings.stack_ns
-        start_ns -= stack_ns if context.setup.survey.time_domain else stack_ns // 2
+        stack_ns = context.survey.settings.stack_ns
+        start_ns -= stack_ns if context.survey.file.time_domain else stack_ns // 2
         stored = context.store.stack_messages(station, start_ns, end_ns + 1)
-        news = relocated(context.setup.survey, context.store, stored)
+        news = relocated(context.survey.file, context.store, stored)
         while batch := await asyncio.to_thread(_some, news):
             flowing = not last_chance and time.monotonic() - self._fixed_at < _FLOWING_S
             for message in batch:

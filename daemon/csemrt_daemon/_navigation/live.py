@@ -6,18 +6,18 @@ import time
 from collections.abc import Sequence
 from dataclasses import asdict
 
-from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL
-from csemrt._errors import CsemrtError
+from csemrt._core.errors import CsemrtError
+from csemrt._core.records import Fix, Stack
+from csemrt._core.utc import AFTER_ALL, BEFORE_ALL
 from csemrt._navigation.lines import Lines
 from csemrt._navigation.navigator import Navigator
 from csemrt._navigation.track import COURSE_NS, REACH_NS, STALE
-from csemrt._records import Fix, Stack
+from csemrt._survey.load import Survey
 from csemrt._wire.stacks import Message
 from csemrt_daemon._navigation.corrections import Corrections
 from csemrt_daemon._navigation.logbook import tow_lines
 from csemrt_daemon._navigation.stored import on_map, placed, sites
 from csemrt_daemon._service.feature import Context, Feature
-from csemrt_daemon._survey.load import Setup
 
 _POLL_S = 0.5
 _CLOSE_S = 2.0
@@ -29,7 +29,7 @@ class Locating(Feature):
     """It must come after any feature whose results are rotated, such as MT subtraction."""
 
     def __init__(self, context: Context) -> None:
-        self._context, self._survey = context, context.setup.survey
+        self._context, self._survey = context, context.survey.file
         survey, store = self._survey, context.store
         self._navigator = Navigator(
             survey.transmitter.station, sites(survey), tow_lines(survey, store)
@@ -54,14 +54,14 @@ class Locating(Feature):
     def lines(self) -> Lines:
         return self._navigator.lines
 
-    def carries_on(self, old: Setup, new: Setup) -> bool:
+    def carries_on(self, old: Survey, new: Survey) -> bool:
         return True
 
     def on_fixes(self, fixes: Sequence[Fix]) -> None:
         self._corrections.fixes_came()
         for fix in fixes:
             try:
-                span = self._navigator.add(on_map(self._context.setup.survey, fix))
+                span = self._navigator.add(on_map(self._context.survey.file, fix))
             except CsemrtError as error:
                 self._unplaced = time.monotonic() + _UNPLACED_S, str(error)
                 continue
@@ -103,7 +103,7 @@ class Locating(Feature):
             await self._corrections.make(last_chance)
 
     def _read_logbook(self) -> None:
-        navigator, survey = self._navigator, self._context.setup.survey
+        navigator, survey = self._navigator, self._context.survey.file
         if survey is not self._survey:
             self._survey, navigator.transmitter = survey, survey.transmitter.station
             navigator.sites = Navigator(navigator.transmitter, sites(survey)).sites

@@ -7,15 +7,14 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-from csemrt._engine.settings import AFTER_ALL
-from csemrt._errors import CsemrtError
+from csemrt._core.errors import CsemrtError
+from csemrt._core.utc import AFTER_ALL, iso
 from csemrt._navigation.lines import Line, Lines, checked_line_name
-from csemrt._utc import iso
+from csemrt._store.reader import StoreReader
+from csemrt._store.results import ResultsWriter, StackRow
+from csemrt._survey.load import Survey
 from csemrt_daemon._navigation.logbook import as_state, logged_lines, tow_lines
 from csemrt_daemon._navigation.stored import relocated
-from csemrt_daemon._store.reader import Store
-from csemrt_daemon._store.results import ResultsWriter, StackRow
-from csemrt_daemon._survey.load import Setup
 
 _STACKS_AT_ONCE = 500
 
@@ -23,10 +22,10 @@ _STACKS_AT_ONCE = 500
 class Naming:
     """Each change is checked against all of the survey's lines, and is on disk on return."""
 
-    def __init__(self, setup: Setup, store: Store) -> None:
-        self._setup, self._store = setup, store
-        self._declared = [table.line for table in setup.survey.lines]
-        self._before = tow_lines(setup.survey, store)
+    def __init__(self, survey: Survey, store: StoreReader) -> None:
+        self._survey, self._store = survey, store
+        self._declared = [table.line for table in survey.file.lines]
+        self._before = tow_lines(survey.file, store)
         names = {line.name for line in self._before} - {line.name for line in self._declared}
         self._logged = [line for line in logged_lines(store) if line.name in names]
 
@@ -46,24 +45,24 @@ class Naming:
 
     def _without(self, line: Line) -> list[Line]:
         if line.name not in (each.name for each in self._logged):
-            raise CsemrtError(f"line {line.name!r} is set in {self._setup.path}: change it there")
+            raise CsemrtError(f"line {line.name!r} is set in {self._survey.path}: change it there")
         return [each for each in self._logged if each.name != line.name]
 
     def _save(self, logged: list[Line]) -> None:
         Lines([*self._declared, *logged])
-        with closing(ResultsWriter(self._setup.data_dir)) as writer:
+        with closing(ResultsWriter(self._survey.data_dir)) as writer:
             writer.write([as_state(logged)])
 
     def relabel(self, advance: Callable[[float], None]) -> None:
         """Put stored stacks on their new lines. A running daemon does so itself, and publishes."""
-        setup, store = self._setup, self._store
-        if _is_recording(setup.data_dir):
+        survey, store = self._survey, self._store
+        if _is_recording(survey.data_dir):
             return
-        reach_ns = setup.settings.stack_ns
-        with closing(ResultsWriter(setup.data_dir)) as writer:
-            for start_ns, end_ns in tow_lines(setup.survey, store).changed_from(self._before):
+        reach_ns = survey.settings.stack_ns
+        with closing(ResultsWriter(survey.data_dir)) as writer:
+            for start_ns, end_ns in tow_lines(survey.file, store).changed_from(self._before):
                 stored = store.stack_messages(None, start_ns - reach_ns, end_ns or AFTER_ALL)
-                news = relocated(setup.survey, store, stored)
+                news = relocated(survey.file, store, stored)
                 while some := list(islice(news, _STACKS_AT_ONCE)):
                     writer.write([StackRow(m | {"revision": m["revision"] + 1}) for m in some])
                     advance(len(some))

@@ -7,19 +7,19 @@ from datetime import UTC, datetime
 from functools import partial
 from itertools import islice
 
-from csemrt._errors import CsemrtError
-from csemrt._records import Fix
-from csemrt._utc import to_ns
+from csemrt._core.errors import CsemrtError
+from csemrt._core.records import Fix
+from csemrt._core.utc import to_ns
+from csemrt._store.results import SavedState
+from csemrt._survey.keys import SurveyFile
+from csemrt._survey.load import Survey
+from csemrt._wire.addresses import FeedAddress
 from csemrt._wire.stacks import Message
 from csemrt_daemon._navigation.stored import projection
 from csemrt_daemon._service.feature import Context, Feature
-from csemrt_daemon._store.results import State
-from csemrt_daemon._survey.load import Setup
-from csemrt_daemon._survey.model import Survey
-from csemrt_drivers._navigation.dating import DAY_NS, Calendar
-from csemrt_drivers._navigation.feeds import Address, listen
-from csemrt_drivers._navigation.logs import Log, merged
-from csemrt_drivers._navigation.tow import Tow, Towed
+from csemrt_drivers._nmea.dating import DAY_NS, Calendar
+from csemrt_drivers._nmea.feeds import NmeaLog, listen, merged
+from csemrt_drivers._nmea.tow import TowedStation, TowTracker
 
 _TAKEN = "nmea_logs"
 _FOLLOW_S = 1.0
@@ -27,7 +27,7 @@ _LINES_AT_ONCE = 2000
 _UNHEARD_LINES = 300  # a minute or so of a feed, in which any beacon would have answered
 
 
-def tow_of(survey: Survey, live: bool = False, start_ns: int | None = None) -> Tow:
+def tow_of(survey: SurveyFile, live: bool = False, start_ns: int | None = None) -> TowTracker:
     """What reads this survey's sentences.
 
     Where they give no date, a ``live`` feed takes the host's, and a log that of ``start_ns`` or
@@ -39,19 +39,19 @@ def tow_of(survey: Survey, live: bool = False, start_ns: int | None = None) -> T
         start_ns = to_ns(datetime(day.year, day.month, day.day, tzinfo=UTC))
     day_ns = None if start_ns is None else start_ns // DAY_NS * DAY_NS
     calendar = Calendar(clock=time.time_ns) if live else Calendar(day_ns)
-    towed = (Towed(**table.model_dump(exclude_none=True)) for table in navigation.towed)
-    return Tow(projection(crs), towed, calendar)
+    towed = (TowedStation(**table.model_dump(exclude_none=True)) for table in navigation.towed)
+    return TowTracker(projection(crs), towed, calendar)
 
 
 class Nmea(Feature):
     """The feeds are read as one ship's, and so are the logs, which are followed as they grow."""
 
     def __init__(self, context: Context, take: Callable[[Sequence[Fix]], None]) -> None:
-        survey = context.setup.survey
+        survey = context.survey.file
         self._context, self._take = context, take
         self._live, self._logged = tow_of(survey, live=True), tow_of(survey)
         self._feeds = survey.navigation.feeds if survey.navigation else []
-        self._logs = [Log(path) for path in survey.navigation.logs] if survey.navigation else []
+        self._logs = [NmeaLog(path) for path in survey.navigation.logs] if survey.navigation else []
         self._faults: dict[str, str | None] = {}
         self._closed = False
         # Logs are read from their start, for the date and the layback. What an earlier run took
@@ -63,7 +63,7 @@ class Nmea(Feature):
         async with asyncio.TaskGroup() as group:
             for url in self._feeds:
                 on_fault = partial(self._faults.__setitem__, url)
-                group.create_task(listen(Address.parse(url), self._hear, on_fault))
+                group.create_task(listen(FeedAddress.parse(url), self._hear, on_fault))
             if self._logs:
                 group.create_task(self._follow())
 
@@ -72,8 +72,8 @@ class Nmea(Feature):
         for code in "nmea_down", "nmea_unusable", "beacon_lost":
             self._context.alarms.set(code, None, None)
 
-    def carries_on(self, old: Setup, new: Setup) -> bool:
-        before, after = old.survey, new.survey
+    def carries_on(self, old: Survey, new: Survey) -> bool:
+        before, after = old.file, new.file
         return (before.navigation, before.survey.crs) == (after.navigation, after.survey.crs)
 
     def _hear(self, line: str) -> None:
@@ -105,9 +105,9 @@ class Nmea(Feature):
             for fix in fixes:
                 span = *self._taken.get(fix.station, ()), fix.t_ns
                 self._taken[fix.station] = min(span), max(span)
-            self._context.recorder.add([State(_TAKEN, dict(self._taken))])
+            self._context.recorder.add([SavedState(_TAKEN, dict(self._taken))])
 
-    def _readable(self) -> list[Log]:
+    def _readable(self) -> list[NmeaLog]:
         there = [log for log in self._logs if log.path.is_file()]
         for log in self._logs:
             self._faults[str(log.path)] = None if log in there else "no such file"

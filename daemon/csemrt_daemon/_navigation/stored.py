@@ -6,24 +6,24 @@ from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import islice
 
-from csemrt._errors import CsemrtError
+from csemrt._core.errors import CsemrtError
+from csemrt._core.records import Fix, Pose, Stack
 from csemrt._navigation.navigator import Navigator, Site
+from csemrt._navigation.projection import Projection
 from csemrt._navigation.rotation import Sensor
 from csemrt._navigation.track import COURSE_NS, MAX_GAP_NS
-from csemrt._records import Fix, Pose, Stack
-from csemrt._timedomain.motion import looks
+from csemrt._store.reader import StoreReader
+from csemrt._survey.keys import SurveyFile
+from csemrt._timedomain.response import motion_times
 from csemrt._wire.stacks import Message, stack_from_message, stack_to_message
 from csemrt_daemon._navigation.logbook import tow_lines
-from csemrt_daemon._store.reader import Store
-from csemrt_daemon._survey.model import Survey
-from csemrt_drivers._navigation.projection import Projection
 
 _STACKS_AT_ONCE = 80  # so few that all their fixes fit in a receiver's track
 
 projection = lru_cache(maxsize=4)(Projection)
 
 
-def on_map(survey: Survey, fix: Fix) -> Fix:
+def on_map(survey: SurveyFile, fix: Fix) -> Fix:
     """Fixes are stored as they came, so that a wrong or missing ``crs`` loses nothing."""
     if fix.east_m is not None and fix.north_m is not None:
         return fix
@@ -32,14 +32,14 @@ def on_map(survey: Survey, fix: Fix) -> Fix:
     return projection(survey.survey.crs).place(fix)
 
 
-def placed(survey: Survey, fixes: Iterable[Fix]) -> Iterator[Fix]:
+def placed(survey: SurveyFile, fixes: Iterable[Fix]) -> Iterator[Fix]:
     """Those of the fixes that can be put on the map."""
     for fix in fixes:
         with contextlib.suppress(CsemrtError):
             yield on_map(survey, fix)
 
 
-def sites(survey: Survey) -> dict[str, Site]:
+def sites(survey: SurveyFile) -> dict[str, Site]:
     return {
         receiver.station: Site(
             Pose(**receiver.position.model_dump()) if receiver.position else None,
@@ -55,7 +55,7 @@ def sites(survey: Survey) -> dict[str, Site]:
     }
 
 
-def deciding_fixes(store: Store, station: str, t_ns: int) -> list[Fix]:
+def deciding_fixes(store: StoreReader, station: str, t_ns: int) -> list[Fix]:
     """The few fixes that a pose rests on: one either side, and where the course to each begins."""
     before = store.last_fix(station, t_ns + 1)
     if before is None:
@@ -70,7 +70,7 @@ def deciding_fixes(store: Store, station: str, t_ns: int) -> list[Fix]:
 
 
 def _batches(
-    survey: Survey, store: Store, stacks: Iterable[Stack]
+    survey: SurveyFile, store: StoreReader, stacks: Iterable[Stack]
 ) -> Iterator[tuple[list[Stack], Navigator]]:
     """Stacks in batches, each with a navigator that knows all that bears on them."""
     transmitter, stacks = survey.transmitter.station, iter(stacks)
@@ -80,7 +80,7 @@ def _batches(
         asked = {
             (name, t_ns)
             for s in batch
-            for t_ns in (s.centre_ns, *looks(s))
+            for t_ns in (s.centre_ns, *motion_times(s))
             for name in (transmitter, s.station)
         }
         for station, t_ns in asked:
@@ -89,12 +89,14 @@ def _batches(
         yield batch, navigator
 
 
-def located(survey: Survey, store: Store, stacks: Iterable[Stack]) -> Iterator[Stack]:
+def located(survey: SurveyFile, store: StoreReader, stacks: Iterable[Stack]) -> Iterator[Stack]:
     for batch, navigator in _batches(survey, store, stacks):
         yield from navigator.locate(batch)
 
 
-def relocated(survey: Survey, store: Store, messages: Iterable[Message]) -> Iterator[Message]:
+def relocated(
+    survey: SurveyFile, store: StoreReader, messages: Iterable[Message]
+) -> Iterator[Message]:
     """Those of these stored stacks whose geometry or line is out of date, put right."""
     hollow = (stack_from_message(each | {"channels": {}, "rotated": {}}) for each in messages)
     for batch, navigator in _batches(survey, store, hollow):

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Literal
 
+from csemrt._store.results import Record
 from csemrt._wire.stacks import Message
-from csemrt_daemon._service.logs import log
 from csemrt_daemon._store.recorder import Recorder
-from csemrt_daemon._store.results import Record
+from csemrt_daemon._system.logs import log
 
 Severity = Literal["degraded", "failed"]
 _MOST_LEFT_RAISED = 5000

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from csemrt._records import Block
-from csemrt._utc import NS
+from csemrt._core.records import Block
+from csemrt._core.utc import NS
 
 _LEAP_NS = 60 * NS  # a judgement: blocks that are merely out of order stray by less
 _MOST_HOLES = 64

@@ -1,13 +1,13 @@
 """Pass the engine's stacks through the features, and on to the ledger and the clients."""
 
-from csemrt._engine.regime import Output, Span
-from csemrt._records import Stack
+from csemrt._core.records import Span, Stack
+from csemrt._engine.epoch import Results
 from csemrt._wire.stacks import Message, stack_to_message, without_noise
 from csemrt_daemon._service.feature import Context
 from csemrt_daemon._service.ledger import Ledger
 
 
-def dispatch(output: Output, context: Context, ledger: Ledger) -> None:
+def dispatch(output: Results, context: Context, ledger: Ledger) -> None:
     finished = [(stack, stack_to_message(stack)) for stack in _complete(output.stacks, context)]
     ledger.take(message for _, message in finished)
     ledger.revise(output.stale)

@@ -3,8 +3,8 @@
 import time
 from collections.abc import Mapping
 
-from csemrt._engine.settings import Settings, Station
-from csemrt._utc import NS
+from csemrt._core.settings import Settings, Station
+from csemrt._core.utc import NS
 from csemrt_daemon._service.alarms import Alarms
 from csemrt_daemon._service.presence import Presence
 

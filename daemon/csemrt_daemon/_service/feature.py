@@ -4,14 +4,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
-from csemrt._engine.regime import Span
-from csemrt._records import Block, Fix, Stack
+from csemrt._core.records import Block, Fix, Span, Stack
+from csemrt._store.reader import StoreReader
+from csemrt._survey.load import Survey
 from csemrt._wire.stacks import Message
 from csemrt_daemon._service.alarms import Alarms
 from csemrt_daemon._service.outbox import Outbox
-from csemrt_daemon._store.reader import Store
 from csemrt_daemon._store.recorder import Recorder
-from csemrt_daemon._survey.load import Setup
 
 
 class Feature:
@@ -26,7 +25,7 @@ class Feature:
     async def close(self) -> None:
         """Called while the store can still be written to."""
 
-    def carries_on(self, old: Setup, new: Setup) -> bool:
+    def carries_on(self, old: Survey, new: Survey) -> bool:
         """Whether it can serve under a reloaded survey file. If not, it is closed and made afresh.
 
         Raise `CsemrtError` to refuse the file.
@@ -61,8 +60,8 @@ class Feature:
 class Context:
     """What the parts of the daemon share. ``revise`` has stacks computed again from the store."""
 
-    setup: Setup
-    store: Store
+    survey: Survey
+    store: StoreReader
     recorder: Recorder
     outbox: Outbox
     alarms: Alarms
@@ -75,7 +74,7 @@ class Context:
         """Send messages, each under its own station unless one is given."""
         if not messages:
             return
-        unpublished = self.setup.survey.unpublished
+        unpublished = self.survey.file.unpublished
         for message in messages:
             if station or message["station"] not in unpublished:
                 self.outbox.publish(kind, station or message["station"], message, kind == "stack")

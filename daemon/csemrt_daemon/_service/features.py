@@ -24,13 +24,13 @@ def features_for(
         return cast("_Kind", kept.get(type(feature), feature))
 
     features: list[Feature] = [Transmitting(context, pipeline, intake), Quality(context)]
-    if context.setup.survey.navigation:
+    if context.survey.file.navigation:
         features.append(Nmea(context, lambda fixes: intake.take((), fixes)))
-    if mt := context.setup.survey.mt:
+    if mt := context.survey.file.mt:
         features.append(Subtracting(context, pipeline, mt.wait_s))
     # After all that changes a TF, because it rotates them.
     features.append(locating := surviving(Locating(context)))
-    if web := context.setup.survey.web:
+    if web := context.survey.file.web:
         from csemrt_daemon._web.monitor import Monitor
 
         features.append(Monitor(context, pipeline, locating, web))

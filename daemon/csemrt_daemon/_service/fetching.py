@@ -3,10 +3,9 @@
 import asyncio
 import contextlib
 
-from csemrt._errors import CsemrtError
-from csemrt._wire.fetching import Request
-from csemrt._wire.packing import pack
-from csemrt._wire.stacks import Message
+from csemrt._core.errors import CsemrtError
+from csemrt._wire.stacks import Message, pack
+from csemrt._wire.topics import FetchRequest
 from csemrt_daemon._service.feature import Context
 from csemrt_drivers._links.link import Output
 
@@ -19,10 +18,12 @@ class Fetching:
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._requests: asyncio.Queue[tuple[Output, str, Request]] = asyncio.Queue(_MOST_WAITING)
+        self._requests: asyncio.Queue[tuple[Output, str, FetchRequest]] = asyncio.Queue(
+            _MOST_WAITING
+        )
 
     def ask(self, output: Output, topic: str) -> None:
-        if request := Request.in_topic(topic):
+        if request := FetchRequest.in_topic(topic):
             with contextlib.suppress(asyncio.QueueFull):
                 self._requests.put_nowait((output, topic, request))
 
@@ -32,7 +33,7 @@ class Fetching:
             await self._context.recorder.flushed_or_failing()
             output.answer(topic, await asyncio.to_thread(self._page, request))
 
-    def _page(self, request: Request) -> bytes:
+    def _page(self, request: FetchRequest) -> bytes:
         """Stacks that start together stay together, so a time is enough to carry on from."""
         stacks: list[Message] = []
         size = 0

@@ -5,13 +5,13 @@ from collections import defaultdict
 
 from csemrt._version import __version__
 from csemrt._wire.stacks import Message
+from csemrt_daemon._live.links import Links
 from csemrt_daemon._service.alarms import Alarm, health_of
 from csemrt_daemon._service.expectations import Expectations
 from csemrt_daemon._service.feature import Context
-from csemrt_daemon._service.links import Links
-from csemrt_daemon._service.logs import Throttle, log
 from csemrt_daemon._service.presence import Roster
 from csemrt_daemon._service.upkeep import Upkeep
+from csemrt_daemon._system.logs import Throttle, log
 
 _COUNTERS = ("blocks", "fixes", "refused", "unknown_station", "stacks", "revisions", "reloads")
 _LINK_GRACE_S = 2.0
@@ -35,7 +35,7 @@ class Health:
             for station, more in extra.pop("streams", {}).items():
                 streams.get(station, {}).update(more)
         self._check_links()
-        self._expectations.check(context.setup.settings, self._roster.live())
+        self._expectations.check(context.survey.settings, self._roster.live())
         alarms: defaultdict[str | None, list[Alarm]] = defaultdict(list)
         for alarm in context.alarms:
             alarms[alarm.station].append(alarm)
@@ -45,7 +45,7 @@ class Health:
             stream.setdefault("clipped", [])
         return {
             "t_ns": time.time_ns(),
-            "survey": context.setup.survey.survey.name,
+            "survey": context.survey.file.survey.name,
             "version": __version__,
             "uptime_s": time.monotonic() - self._started,
             "health": context.alarms.health,

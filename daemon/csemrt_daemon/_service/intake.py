@@ -5,19 +5,19 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
-from csemrt._engine.timeline import Timeline
-from csemrt._errors import CsemrtError
-from csemrt._records import Block, Fix
+from csemrt._core.errors import CsemrtError
+from csemrt._core.records import Block, Fix
+from csemrt._engine.timing import Dejitter
+from csemrt._store.raw import RawEntry
 from csemrt._wire.inbound import ack_seq_in, decode
 from csemrt._wire.stacks import Message
 from csemrt_daemon._service.feature import Context
-from csemrt_daemon._service.logs import Throttle, log
 from csemrt_daemon._service.pipeline import Pipeline
-from csemrt_daemon._store.raw import Entry
+from csemrt_daemon._system.logs import Throttle, log
 from csemrt_drivers._links.link import Delivery, Input, Receipt
 
 MOST_UNKNOWN_STATIONS = 1000
-_MOST_TIMELINES = 20_000
+_MOST_STREAMS = 20_000
 _IDLE_S, _LONGEST_DRAIN_S = 0.1, 2.0
 
 
@@ -26,22 +26,22 @@ class Intake:
 
     def __init__(self, context: Context, pipeline: Pipeline) -> None:
         self._context, self._pipeline = context, pipeline
-        self._timelines: dict[tuple[str, tuple[str, ...]], Timeline] = {}
+        self._dejitters: dict[tuple[str, tuple[str, ...]], Dejitter] = {}
         self._unknown: set[str] = set()
         self._throttle = Throttle()
         self._heard = 0.0
         self._closed = False
 
-    def resume(self, saved: Message, since: Iterable[Entry]) -> None:
+    def resume(self, saved: Message, since: Iterable[RawEntry]) -> None:
         """Carry on the timelines of a `checkpoint`, through the blocks that came after it."""
         for station, channels, memory in saved["timelines"]:
-            self._timelines[station, tuple(channels)] = Timeline(memory)
+            self._dejitters[station, tuple(channels)] = Dejitter(memory)
         for entry in since:
-            self._timeline(entry.sent).place(entry.sent)
+            self._dejitter(entry.sent).place(entry.sent)
 
     def checkpoint(self) -> Message:
         roster = self._pipeline.roster
-        kept = [(*key, t.memory) for key, t in self._timelines.items() if key[0] in roster]
+        kept = [(*key, t.memory) for key, t in self._dejitters.items() if key[0] in roster]
         return {"timelines": kept}
 
     async def deliver(self, source: Input, deliveries: list[Delivery]) -> None:
@@ -67,7 +67,7 @@ class Intake:
     ) -> None:
         """Take records from any source. ``then`` is called once they are on disk."""
         context = self._context
-        entries = [Entry(self._timeline(block).place(block), block) for block in blocks]
+        entries = [RawEntry(self._dejitter(block).place(block), block) for block in blocks]
         context.recorder.add(fixes, entries, then)
         context.counters["blocks"] += len(blocks)
         context.counters["fixes"] += len(fixes)
@@ -118,11 +118,11 @@ class Intake:
                 log.warning("station not in the survey: stored, not stacked", station=station)
         self._context.counters["unknown_station"] += 1
 
-    def _timeline(self, block: Block) -> Timeline:
+    def _dejitter(self, block: Block) -> Dejitter:
         key = block.station, block.channels
-        timeline = self._timelines.get(key)
-        if timeline is None:
-            if len(self._timelines) >= _MOST_TIMELINES:
-                del self._timelines[next(iter(self._timelines))]
-            timeline = self._timelines[key] = Timeline()
-        return timeline
+        dejitter = self._dejitters.get(key)
+        if dejitter is None:
+            if len(self._dejitters) >= _MOST_STREAMS:
+                del self._dejitters[next(iter(self._dejitters))]
+            dejitter = self._dejitters[key] = Dejitter()
+        return dejitter

@@ -8,18 +8,17 @@ from collections.abc import Awaitable, Callable, Iterable, Iterator
 from functools import cache
 from itertools import takewhile
 
+from csemrt._core.errors import CsemrtError
+from csemrt._core.records import Span, Stack
 from csemrt._engine.engine import Engine
-from csemrt._engine.regime import Span
-from csemrt._errors import CsemrtError
-from csemrt._records import Stack
+from csemrt._store.results import SavedState, StackRow
+from csemrt._store.revisions import is_poorer, revised
 from csemrt._wire.stacks import Message, stack_to_message
 from csemrt_daemon._provenance import Provenance
 from csemrt_daemon._reprocess import current_settings, recompute, shortfall
 from csemrt_daemon._service.feature import Context
-from csemrt_daemon._service.logs import log
-from csemrt_daemon._service.memory import release_memory
-from csemrt_daemon._store.results import StackRow, State
-from csemrt_daemon._store.revisions import is_poorer, revised
+from csemrt_daemon._system.logs import log
+from csemrt_daemon._system.process import release_memory
 
 _QUIET_S = 0.3  # late blocks come in bursts: wait for the end of one,
 _LONGEST_WAIT_S = 5.0  # but not for ever
@@ -57,7 +56,7 @@ class Ledger:
 
     def checkpoint(self) -> Message:
         """What `resume` needs."""
-        if self._asked and self._context.recorder.add([State(_ASKED, {"spans": []})]):
+        if self._asked and self._context.recorder.add([SavedState(_ASKED, {"spans": []})]):
             self._asked.clear()
         owed = self._stale | self._in_hand | self._waiting | self._failed
         return {"owed": list(owed), "ahead": list(self._ahead)}
@@ -106,7 +105,7 @@ class Ledger:
         """For a cause that a restart would not find again, as it finds late blocks."""
         if asked := set(spans):
             self._asked |= asked
-            self._context.recorder.add([State(_ASKED, {"spans": list(self._asked)})])
+            self._context.recorder.add([SavedState(_ASKED, {"spans": list(self._asked)})])
             self.revise(asked)
 
     def amend(self, message: Message) -> bool:
@@ -144,7 +143,7 @@ class Ledger:
 
     def _look_again(self) -> None:
         if self._waiting:
-            given = self._waiting.difference(self.live().owed())
+            given = self._waiting.difference(self.live().pending_stacks())
             self._waiting -= given
             self.revise(given)
         if self._failed and time.monotonic() - self._failed_at > _RETRY_S:
@@ -161,7 +160,7 @@ class Ledger:
     async def _revise_stale(self, engine_ready: Callable[[], Awaitable[None]]) -> None:
         await engine_ready()
         engine = self.live()
-        self._waiting |= self._stale.intersection(engine.owed())
+        self._waiting |= self._stale.intersection(engine.pending_stacks())
         self._in_hand, self._stale = self._stale - self._waiting, set()
         self._note_those_ahead(dict(reversed(engine.heads())))
         for stations, start_ns, end_ns in _jobs(self._in_hand):
@@ -177,18 +176,18 @@ class Ledger:
 
     def _note_those_ahead(self, heads: dict[str, int]) -> None:
         ahead = [s for s in self._ahead | self._in_hand if s.end_ns > heads.get(s.station, 0)]
-        owed = self._ahead.intersection(self.live().owed())
+        owed = self._ahead.intersection(self.live().pending_stacks())
         self._ahead = owed.union(sorted(ahead, key=lambda span: span.start_ns)[-_MOST_AHEAD:])
 
     async def _recompute(self, stations: list[str], start_ns: int, end_ns: int) -> list[Message]:
         context = self._context
-        setup, store = context.setup, context.store
-        stations = [name for name in stations if name in setup.settings.by_name]
+        survey, store = context.survey, context.store
+        stations = [name for name in stations if name in survey.settings.by_name]
 
         def compute() -> list[Message]:
-            stacks = recompute(setup, store, stations, start_ns, end_ns) if stations else ()
+            stacks = recompute(survey, store, stations, start_ns, end_ns) if stations else ()
             messages = list(map(stack_to_message, takewhile(lambda _: not self._stopping, stacks)))
-            is_short = shortfall(current_settings(setup, store), store)
+            is_short = shortfall(current_settings(survey, store), store)
             return [
                 message
                 for message in messages
@@ -208,13 +207,13 @@ class Ledger:
             return []
         if not self._failed:
             context.alarms.set("revision_failed", None, None)
-        if context.setup is not setup:
+        if context.survey is not survey:
             self.revise(Span(name, start_ns, end_ns) for name in stations)
             return []
         return messages
 
     def _overrule(self, messages: list[Message]) -> None:
-        owed, news = set(self.live().owed()), []
+        owed, news = set(self.live().pending_stacks()), []
         for message in messages:
             span = _span(message)
             if span in owed:
@@ -241,7 +240,7 @@ class Ledger:
                 if self._unwritten.get(key) is message:
                     del self._unwritten[key]
 
-        settings = self._provenance.records(context.setup, self.live().settings, messages)
+        settings = self._provenance.records(context.survey, self.live().settings, messages)
         if context.recorder.add([*settings, *map(StackRow, messages)], then=written):
             self._unwritten.update(keyed)
         else:  # the disk is full

@@ -1,112 +1,103 @@
-"""The open inputs and outputs. A reload leaves alone those that it does not change."""
+"""The links that a survey file lists, with their secrets read in, and what is unsafe in them."""
 
-import asyncio
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
-from csemrt_daemon._service.feature import Context
-from csemrt_daemon._service.intake import Intake
-from csemrt_daemon._survey.plans import MqttPlan, Plan, ZmqPlan
-from csemrt_drivers._links.link import Ask, Input, Link, Output
-from csemrt_drivers._links.zeromq import ZmqInput, ZmqOutput
-from csemrt_drivers._links.zeromq_port import Port
+from csemrt._core.errors import CsemrtError
+from csemrt._survey.links import MqttInputLink, MqttLink, MqttOutputLink, ZmqInputLink, ZmqLink
+from csemrt._survey.load import Survey
+from csemrt._wire.addresses import Broker, FeedAddress, is_loopback, is_mqtt
+from csemrt._wire.secrets import Login, read_public_keys, read_secret_key
+from csemrt_drivers._links.zeromq import Endpoint, InputSocket
 
 
-class _Open(NamedTuple):
-    link: Input | Output
-    task: asyncio.Task[None]
+class ZmqSettings(NamedTuple):
+    """``socket`` is None for an output."""
+
+    socket: InputSocket | None
+    endpoint: Endpoint
 
 
-class Links:
-    def __init__(self, context: Context, intake: Intake, ask: Ask) -> None:
-        self._context, self._intake, self._ask = context, intake, ask
-        self._open: dict[Plan, _Open] = {}
-        self.inputs: list[Input] = []
+class MqttSettings(NamedTuple):
+    """An input takes the samples of ``only`` some stations, or of all if it names none."""
 
-    def __iter__(self) -> Iterator[Link]:
-        return iter([*self.inputs, *self._context.outbox.outputs])
+    is_input: bool
+    url: str
+    login: Login
+    only: tuple[str, ...]
+    status_every_s: int
 
-    @property
-    def plans(self) -> list[Plan]:
-        return list(self._open)
 
-    async def change_to(self, plans: Sequence[Plan], group: asyncio.TaskGroup) -> None:
-        """If a link will not open this raises, and the caller should change back."""
-        for plan in plans:
-            self._admit_more_keys(plan)
-        leaving = [plan for plan in self._open if plan not in plans]
-        # New links open first, so that a mistake in one disturbs nothing, unless they take the
-        # place of one that is leaving.
-        waiting = []
-        for plan in plans:
-            if plan in self._open:
-                continue
-            if _place(plan) in map(_place, leaving):
-                waiting.append(plan)
-            else:
-                self._start(plan, group)
-        if any(self._open[plan].link in self.inputs for plan in leaving):
-            await self._intake.lull()
-            await self._context.recorder.flushed_or_failing()
-        for plan in leaving:
-            await self._stop(plan)
-        for plan in waiting:
-            self._start(plan, group)
+LinkSettings = ZmqSettings | MqttSettings
+_DRIVER = "transmitter.driver"
 
-    async def close(self) -> None:
-        await asyncio.gather(*map(self._stop, self.plans))
 
-    def _admit_more_keys(self, new: Plan) -> None:
-        for old, (link, _) in list(self._open.items()):
-            if (
-                isinstance(new, ZmqPlan)
-                and isinstance(old, ZmqPlan)
-                and isinstance(link, Port)
-                and new.socket == old.socket
-                and new.endpoint.extends(old.endpoint)
-            ):
-                link.endpoint, self._open[new] = new.endpoint, self._open.pop(old)
+def link_settings(survey: Survey) -> list[LinkSettings]:
+    """Only the daemon and ``csemrt check`` read the secrets: other verbs need no right to."""
+    plans = []
+    for label, link in _labelled(survey):
+        try:
+            plan = _settings_of(link, survey.file.stations)
+            plans += [] if label == _DRIVER else [plan]  # the driver makes its own connection
+        except CsemrtError as error:
+            raise CsemrtError(f"{survey.path}: {label}.{error}") from None
+    return plans
 
-    def _start(self, plan: Plan, group: asyncio.TaskGroup) -> None:
-        if source := self._input(plan):
-            self.inputs.append(source)
-            self._open[plan] = _Open(source, group.create_task(source.run(self._intake.deliver)))
+
+def risks_of(survey: Survey) -> Iterator[str]:
+    secrets: dict[str, Path | None] = {}
+    for label, link in _labelled(survey):
+        if isinstance(link, MqttLink):
+            broker = Broker.at(link.url)
+            secrets[f"{label}.password_file"] = link.password_file
+            secrets[f"{label}.key_file"] = link.key_file
+            if link.password_file and not broker.tls and not is_loopback(broker.host):
+                yield f"{label} sends its password over the network in clear: use mqtts://"
         else:
-            self._context.outbox.outputs.append(output := self._output(plan))
-            self._open[plan] = _Open(output, group.create_task(output.run()))
-
-    async def _stop(self, plan: Plan) -> None:
-        link, task = self._open.pop(plan)
-        outbox = self._context.outbox
-        self.inputs = [source for source in self.inputs if source is not link]
-        outbox.outputs = [output for output in outbox.outputs if output is not link]
-        await link.finish()
-        task.cancel()
-        await asyncio.wait([task])
-        await link.close()
-
-    def _input(self, plan: Plan) -> Input | None:
-        if isinstance(plan, ZmqPlan):
-            return ZmqInput(plan.socket, plan.endpoint) if plan.socket else None
-        from csemrt_drivers._links.mqtt import MqttInput
-
-        if not plan.is_input:
-            return None
-        survey = self._context.setup.survey
-        stations, only = plan.only or survey.stations, bool(plan.only)
-        return MqttInput(plan.url, plan.login, survey.survey.daemon, stations, only)
-
-    def _output(self, plan: Plan) -> Output:
-        if isinstance(plan, ZmqPlan):
-            return ZmqOutput(plan.endpoint, self._context.outbox.latest, self._ask)
-        from csemrt_drivers._links.mqtt import MqttOutput
-
-        daemon = self._context.setup.survey.survey.daemon
-        return MqttOutput(plan.url, plan.login, daemon, self._ask, plan.status_every_s)
+            secrets[f"{label}.secret_key_file"] = link.secret_key_file
+            scheme, _, place = (link.bind or "").partition("://")
+            is_open = scheme == "tcp" and not is_loopback(place.rpartition(":")[0])
+            if is_open and not link.secret_key_file:
+                yield _open(label, link.address, "set secret_key_file and allowed_keys")
+    if web := survey.file.web:
+        secrets["web.token_file"] = web.token_file
+        if not (web.token or web.token_file or is_loopback(web.address[0])):
+            yield _open("web", web.bind, "set token_file")
+    for url in survey.file.navigation.feeds if survey.file.navigation else ():
+        feed = FeedAddress.parse(url)
+        if feed.scheme == "udp" and not is_loopback(feed.place):
+            yield _open("navigation.feeds", url, "let a firewall admit only the ship's navigation")
+    for key, path in secrets.items():
+        if path and path.stat().st_mode & 0o004:
+            yield f"{key} can be read by every user: chmod o-r {path}"
 
 
-def _place(plan: Plan) -> object:
-    """What two links cannot share: a port, or a session at a broker."""
-    if isinstance(plan, MqttPlan):
-        return plan.is_input
-    return plan.endpoint.address.rpartition(":")[2]
+def _open(label: str, address: str, remedy: str) -> str:
+    return (
+        f"{label} binds {address}, open to the network with no authentication: "
+        f"bind 127.0.0.1, or {remedy}"
+    )
+
+
+def _labelled(survey: Survey) -> Iterator[tuple[str, ZmqLink | MqttLink]]:
+    for table, links in ("inputs", survey.file.inputs), ("outputs", survey.file.outputs):
+        for number, link in enumerate(links, 1):
+            yield f"{table}[{number}]", link
+    driver = survey.file.transmitter.driver
+    if driver and driver.name == "controller" and is_mqtt((keys := driver.model_dump())["url"]):
+        keys = {key: keys[key] for key in keys.keys() & MqttLink.model_fields.keys()}
+        yield _DRIVER, MqttLink(transport="mqtt", **keys)
+
+
+def _settings_of(link: ZmqLink | MqttLink, stations: tuple[str, ...]) -> LinkSettings:
+    if isinstance(link, MqttLink):
+        login = link.login.read(Broker.at(link.url).tls)
+        if isinstance(link, MqttOutputLink):
+            return MqttSettings(False, link.url, login, (), link.status_every_s)
+        only = stations if isinstance(link, MqttInputLink) and link.only_listed else ()
+        return MqttSettings(True, link.url, login, only, 0)
+    secret = read_secret_key(link.secret_key_file) if link.secret_key_file else None
+    allowed = read_public_keys(link.allowed_keys, "allowed_keys") if link.allowed_keys else ()
+    endpoint = Endpoint(link.address, link.bind is not None, secret, frozenset(allowed))
+    return ZmqSettings(link.socket if isinstance(link, ZmqInputLink) else None, endpoint)

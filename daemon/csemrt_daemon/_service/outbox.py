@@ -3,8 +3,7 @@
 import secrets
 from collections import Counter
 
-from csemrt._wire.packing import pack
-from csemrt._wire.stacks import Message
+from csemrt._wire.stacks import Message, pack
 from csemrt._wire.topics import topic
 from csemrt_drivers._links.link import Output
 

@@ -8,18 +8,17 @@ from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
 
+from csemrt._core.records import Block, Span
 from csemrt._engine.engine import Engine
-from csemrt._engine.regime import Span
-from csemrt._records import Block
 from csemrt._wire.stacks import Message
 from csemrt_daemon._reprocess import current_settings
 from csemrt_daemon._service.dispatch import dispatch
 from csemrt_daemon._service.feature import Context
 from csemrt_daemon._service.ledger import Ledger
-from csemrt_daemon._service.logs import log
 from csemrt_daemon._service.presence import Roster
 from csemrt_daemon._service.priming import Position, primed
 from csemrt_daemon._store.recorder import BLOCK_BYTES
+from csemrt_daemon._system.logs import log
 
 BACKLOG_BYTES = 128 * 2**20
 _LULL_S, _GATHER_S = 0.003, 0.04
@@ -39,7 +38,7 @@ class Pipeline:
 
     def __init__(self, context: Context, ledger: Ledger) -> None:
         self._context, self._ledger = context, ledger
-        settings = current_settings(context.setup, context.store)
+        settings = current_settings(context.survey, context.store)
         self.engine = Engine(settings, new=not context.store.raw_files())
         ledger.live = lambda: self.engine
         self.roster = Roster(context.alarms, self.engine.stations)
@@ -190,7 +189,7 @@ class Pipeline:
         return await self._context.recorder.flushed_or_failing()
 
     async def _replace_engine(self, position: Position) -> None:
-        setup, store = self._context.setup, self._context.store
+        survey, store = self._context.survey, self._context.store
 
         def on_progress() -> None:
             self.alive_at = time.monotonic()
@@ -201,7 +200,7 @@ class Pipeline:
             return (block.station, block.t0_ns) in self._backlog_keys
 
         def build() -> tuple[Engine, set[Span]]:
-            return primed(current_settings(setup, store), store, position, is_to_come, on_progress)
+            return primed(current_settings(survey, store), store, position, is_to_come, on_progress)
 
         try:
             self.engine, doubtful = await asyncio.to_thread(build)
@@ -234,7 +233,7 @@ class Pipeline:
                 try:
                     self.roster.judge(block.station, fit=self.engine.push(block))
                 except Exception as error:
-                    self._start_afresh(error, self.engine.owed())
+                    self._start_afresh(error, self.engine.pending_stacks())
 
     def _notice_silence(self, now: float) -> None:
         stack_s = self.engine.settings.stack_ns / 1e9
@@ -253,7 +252,7 @@ class Pipeline:
         try:
             dispatch(self.engine.advance(most_windows), self._context, self._ledger)
         except Exception as error:
-            self._start_afresh(error, self.engine.owed())
+            self._start_afresh(error, self.engine.pending_stacks())
 
     def _start_afresh(self, error: Exception, owed: list[Span]) -> None:
         if time.monotonic() - self._fault_at > _FAULT_SHOWN_S:

@@ -4,8 +4,8 @@ import time
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
-from csemrt._records import Block
-from csemrt._utc import NS
+from csemrt._core.records import Block
+from csemrt._core.utc import NS
 from csemrt._wire.stacks import Message
 from csemrt_daemon._service.alarms import Alarms
 from csemrt_daemon._service.continuity import Continuity

@@ -6,13 +6,12 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Self
 
+from csemrt._core.records import Block, Span
+from csemrt._core.settings import Settings
 from csemrt._engine.engine import Engine, reach_ns
-from csemrt._engine.regime import Span
-from csemrt._engine.settings import Settings
-from csemrt._records import Block
+from csemrt._store.reader import StoreReader
 from csemrt._wire.stacks import Message
 from csemrt_daemon._reprocess import dated_blocks
-from csemrt_daemon._store.reader import Store
 
 _SAMPLES_PER_ADVANCE = 2_000_000
 _BLOCKS_PER_ADVANCE = 2000
@@ -33,7 +32,7 @@ class Position:
 
     @classmethod
     def of(cls, engine: Engine, silent: Mapping[str, bool]) -> Self:
-        return cls(engine.heads(), engine.held(), engine.owed(), dict(silent))
+        return cls(engine.heads(), engine.held(), engine.pending_stacks(), dict(silent))
 
     @classmethod
     def saved_as(cls, body: Message) -> Self:
@@ -43,7 +42,7 @@ class Position:
 
 def primed(
     settings: Settings,
-    store: Store,
+    store: StoreReader,
     position: Position,
     is_to_come: Callable[[Block], bool],
     on_progress: Callable[[], None],
@@ -85,7 +84,7 @@ def primed(
     advance()
     heads = dict(position.heads)
     doubtful.update(s for s in stale if s.station in heads and s.start_ns >= heads[s.station])
-    return engine, doubtful.difference(engine.owed())
+    return engine, doubtful.difference(engine.pending_stacks())
 
 
 def _recent(settings: Settings, position: Position) -> list[Span]:

@@ -3,9 +3,9 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
+from csemrt._survey.load import Survey
 from csemrt._wire.stacks import Message
 from csemrt_daemon._service.feature import Context, Feature
-from csemrt_daemon._survey.load import Setup
 
 Flagged = set[tuple[str, str]]
 """Pairs of a flag and the channel that has it."""
@@ -34,7 +34,7 @@ class Quality(Feature):
         self._first_ns: dict[str, int] = {}
         self._clock_steps: Counter[str] = Counter()
 
-    def carries_on(self, old: Setup, new: Setup) -> bool:
+    def carries_on(self, old: Survey, new: Survey) -> bool:
         return True
 
     def on_published(self, kind: str, messages: Sequence[Message]) -> None:
@@ -56,7 +56,7 @@ class Quality(Feature):
 
     def status(self) -> Message:
         streams = {}
-        for station in self._latest.keys() & self._context.setup.settings.by_name.keys():
+        for station in self._latest.keys() & self._context.survey.settings.by_name.keys():
             flagged = self._latest[station] | self._lately.pop(station, set())
             if flagged or self._shown.get(station):
                 self._warn(station, flagged)
@@ -68,7 +68,7 @@ class Quality(Feature):
 
     def _warn_of_current(self, stations: list[str]) -> None:
         """Once, and not for each receiver."""
-        source = self._context.setup.settings.transmitter.stream.name
+        source = self._context.survey.settings.transmitter.stream.name
         for flag, meaning in _OF_THE_CURRENT.items():
             hit = [name for name in stations if any(f == flag for f, _ in self._shown[name])]
             more = f" and {len(hit) - _MOST_NAMED} more" if hit[_MOST_NAMED:] else ""

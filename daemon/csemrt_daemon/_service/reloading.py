@@ -3,25 +3,25 @@
 import asyncio
 from collections.abc import Mapping
 
-from csemrt._errors import CsemrtError
+from csemrt._core.errors import CsemrtError
+from csemrt._survey.load import Survey, load_survey
+from csemrt_daemon._live.links import Links
 from csemrt_daemon._reprocess import current_settings
 from csemrt_daemon._service.feature import Context, Feature
 from csemrt_daemon._service.features import features_for
 from csemrt_daemon._service.intake import Intake
-from csemrt_daemon._service.links import Links
-from csemrt_daemon._service.logs import log
-from csemrt_daemon._service.notify import notify, notify_reloading
+from csemrt_daemon._service.links import LinkSettings, link_settings, risks_of
 from csemrt_daemon._service.pipeline import Pipeline
-from csemrt_daemon._survey.load import Setup, load_setup
-from csemrt_daemon._survey.plans import Plan, plans_of, risks_of
+from csemrt_daemon._system.logs import log
+from csemrt_daemon._system.process import notify, notify_reloading
 
 _NOT_THE_ENGINES = {"inputs", "outputs", "web", "store"}
 
 
-def checked_plans(setup: Setup) -> list[Plan]:
-    if not setup.survey.inputs:
-        raise CsemrtError(f"{setup.path}: inputs: there is nothing to listen to, add [[inputs]]")
-    return plans_of(setup)
+def checked_plans(survey: Survey) -> list[LinkSettings]:
+    if not survey.file.inputs:
+        raise CsemrtError(f"{survey.path}: inputs: there is nothing to listen to, add [[inputs]]")
+    return link_settings(survey)
 
 
 class Configuration:
@@ -31,8 +31,8 @@ class Configuration:
         self._context, self._pipeline, self._intake, self._links = context, pipeline, intake, links
         self._tasks: dict[Feature, asyncio.Task[None]] = {}
 
-    async def start(self, plans: list[Plan], group: asyncio.TaskGroup) -> None:
-        await self._change_features(self._context.setup, {}, group)
+    async def start(self, plans: list[LinkSettings], group: asyncio.TaskGroup) -> None:
+        await self._change_features(self._context.survey, {}, group)
         await self._links.change_to(plans, group)
         self._warn()
 
@@ -51,7 +51,7 @@ class Configuration:
             text = f"The survey file was not reloaded, and the old one stays in force: {error}"
             context.alarms.set("reload_refused", None, text)
         else:
-            log.info("reloaded", path=str(context.setup.path))
+            log.info("reloaded", path=str(context.survey.path))
             context.counters["reloads"] += 1
             context.alarms.set("reload_refused", None, None)
         notify(READY=1)
@@ -64,7 +64,7 @@ class Configuration:
 
     async def _reload(self, group: asyncio.TaskGroup) -> None:
         context = self._context
-        old, old_plans = context.setup, self._links.plans
+        old, old_plans = context.survey, self._links.plans
         new, plans = await asyncio.to_thread(self._read, old)
         kept = {type(f): f for f in context.features if f.carries_on(old, new)}
         try:
@@ -80,27 +80,27 @@ class Configuration:
         for feature in context.features:
             if feature in kept.values():
                 feature.on_reload()
-        before, after = (s.survey.model_dump(exclude=_NOT_THE_ENGINES) for s in (old, new))
+        before, after = (s.file.model_dump(exclude=_NOT_THE_ENGINES) for s in (old, new))
         if before != after or old.settings != new.settings:
             self._pipeline.advance()
             self._pipeline.rebuild()
         self._warn()
 
-    def _read(self, old: Setup) -> tuple[Setup, list[Plan]]:
-        new = load_setup(old.path)
+    def _read(self, old: Survey) -> tuple[Survey, list[LinkSettings]]:
+        new = load_survey(old.path)
         if new.data_dir.resolve() != old.data_dir.resolve():
             raise CsemrtError("a change to survey.data_dir needs a restart")
-        if new.survey.survey.daemon != old.survey.survey.daemon:
+        if new.file.survey.daemon != old.file.survey.daemon:
             raise CsemrtError("a change to survey.daemon needs a restart")
         current_settings(new, self._context.store)
         return new, checked_plans(new)
 
     async def _change_features(
-        self, setup: Setup, kept: Mapping[type[Feature], Feature], group: asyncio.TaskGroup
+        self, survey: Survey, kept: Mapping[type[Feature], Feature], group: asyncio.TaskGroup
     ) -> None:
         context = self._context
         await self._keep_only(list(kept.values()))
-        context.setup = setup
+        context.survey = survey
         wanted = features_for(context, self._pipeline, self._intake, kept)
         for feature in wanted:
             if feature not in self._tasks:
@@ -118,5 +118,5 @@ class Configuration:
             await asyncio.wait([task])
 
     def _warn(self) -> None:
-        for risk in risks_of(self._context.setup):
+        for risk in risks_of(self._context.survey):
             log.warning("unsafe setting", risk=risk)

@@ -8,20 +8,17 @@ import time
 
 import msgspec
 
-from csemrt._errors import CsemrtError
+from csemrt._core.errors import CsemrtError
+from csemrt._survey.load import Survey
 from csemrt._version import __version__
-from csemrt._wire.packing import pack, unpack
-from csemrt._wire.stacks import Message
+from csemrt._wire.stacks import Message, pack, unpack
+from csemrt_daemon._live.links import Links
 from csemrt_daemon._service.alarms import Alarms
 from csemrt_daemon._service.feature import Context
 from csemrt_daemon._service.fetching import Fetching
 from csemrt_daemon._service.health import Health
 from csemrt_daemon._service.intake import Intake
 from csemrt_daemon._service.ledger import Ledger
-from csemrt_daemon._service.links import Links
-from csemrt_daemon._service.logs import log
-from csemrt_daemon._service.memory import reuse_memory
-from csemrt_daemon._service.notify import feed_watchdog, notify
 from csemrt_daemon._service.outbox import Outbox
 from csemrt_daemon._service.pipeline import Pipeline
 from csemrt_daemon._service.reloading import Configuration, checked_plans
@@ -29,18 +26,19 @@ from csemrt_daemon._service.upkeep import Upkeep
 from csemrt_daemon._status_socket import serving_status
 from csemrt_daemon._store.recorder import Recorder
 from csemrt_daemon._summary import summary
-from csemrt_daemon._survey.load import Setup
+from csemrt_daemon._system.logs import log
+from csemrt_daemon._system.process import feed_watchdog, notify, reuse_memory
 
 _OBJECTS_PER_COLLECTION = 50_000
 _STOP_S = 5.0  # for the engine, again for revisions, and again for the disk
 
 
 class Service:
-    def __init__(self, setup: Setup) -> None:
-        self._plans = checked_plans(setup)
-        recorder = Recorder(setup.data_dir)
+    def __init__(self, survey: Survey) -> None:
+        self._plans = checked_plans(survey)
+        recorder = Recorder(survey.data_dir)
         self._context = context = Context(
-            setup, recorder.store, recorder, Outbox(), Alarms(recorder)
+            survey, recorder.store, recorder, Outbox(), Alarms(recorder)
         )
         self._ledger = Ledger(context)
         context.revise, context.amend = self._ledger.revise_durably, self._ledger.amend
@@ -99,13 +97,13 @@ class Service:
         jobs_of_care = self._upkeep.run(), self._report(), feed_watchdog(self._stuck_s)
         tasks += map(group.create_task, (*jobs, *jobs_of_care))
         try:
-            await stack.enter_async_context(serving_status(context.setup.data_dir, self._as_json))
+            await stack.enter_async_context(serving_status(context.survey.data_dir, self._as_json))
         except OSError as error:
             log.warning("csemrt status will need an output's address", reason=str(error))
         # Each stack is many small objects and no cycles: looking for cycles often is time lost.
         gc.freeze()
         gc.set_threshold(_OBJECTS_PER_COLLECTION)
-        log.info("ready", survey=context.setup.survey.survey.name, version=__version__)
+        log.info("ready", survey=context.survey.file.survey.name, version=__version__)
         notify(READY=1)
         while await self._stirred.wait() and not self._stopping:
             self._stirred.clear()
@@ -118,7 +116,7 @@ class Service:
     def _publish_latest_stacks(self) -> None:
         """So that a client is not left with nothing until this run's first ones."""
         context = self._context
-        for station in context.setup.settings.by_name.keys() - context.setup.survey.unpublished:
+        for station in context.survey.settings.by_name.keys() - context.survey.file.unpublished:
             for message in context.store.last_stack_messages(station, 1):
                 context.outbox.publish("stack", station, message, keep=True)
 
@@ -145,7 +143,7 @@ class Service:
         said, dropped = "", 0
         while True:
             self._status = self._health.status() | {"catching_up": self._is_catching_up()}
-            context.publish("status", [self._status], context.setup.survey.survey.daemon)
+            context.publish("status", [self._status], context.survey.file.survey.daemon)
             if (line := summary(self._status)) != said:
                 notify(STATUS=(said := line))
             if context.recorder.dropped > dropped and not context.recorder.trouble:
@@ -173,10 +171,10 @@ class Service:
         return msgspec.json.encode(unpack(pack(status)))  # by way of the wire, for NumPy's types
 
 
-async def run_service(setup: Setup) -> None:
+async def run_service(survey: Survey) -> None:
     """Serve until SIGTERM or SIGINT. SIGHUP reloads the survey file."""
     reuse_memory()
-    service, loop = Service(setup), asyncio.get_running_loop()
+    service, loop = Service(survey), asyncio.get_running_loop()
     loop.add_signal_handler(signal.SIGTERM, service.stop)
     loop.add_signal_handler(signal.SIGINT, service.stop)
     loop.add_signal_handler(signal.SIGHUP, service.reload)

@@ -6,11 +6,11 @@ import shutil
 import threading
 from collections.abc import Callable
 
-from csemrt._errors import CsemrtError
+from csemrt._core.errors import CsemrtError
+from csemrt._store.rotation import RotationLimits
+from csemrt._store.salvage import SET_ASIDE
 from csemrt._wire.stacks import Message
 from csemrt_daemon._service.feature import Context
-from csemrt_daemon._store.salvage import SET_ASIDE
-from csemrt_daemon._store.shelf import Roll
 
 _OVERHEAD = 1.5  # the store's bytes for each byte of samples, for blocks of about a second
 _LOOK_S = 1.0
@@ -45,7 +45,7 @@ class Upkeep:
         return {"free_bytes": free, "hours_left": hours}
 
     def _shortage(self, free: int | None, hours: float | None) -> str | None:
-        limits = self._context.setup.survey.store
+        limits = self._context.survey.file.store
         if free is None or (
             free >= limits.warn_gb * 1e9 and not (hours and hours < limits.warn_hours)
         ):
@@ -55,8 +55,10 @@ class Upkeep:
 
     async def _keep_looking(self) -> None:
         while True:
-            limits = self._context.setup.survey.store
-            self._context.recorder.shelf.roll = Roll(round(limits.roll_mb * 1e6), limits.roll_s)
+            limits = self._context.survey.file.store
+            self._context.recorder.rotator.roll = RotationLimits(
+                round(limits.roll_mb * 1e6), limits.roll_s
+            )
             with contextlib.suppress(OSError):
                 await asyncio.to_thread(self._look)
             await asyncio.sleep(_LOOK_S)

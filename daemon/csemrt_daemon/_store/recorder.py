@@ -12,14 +12,14 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from csemrt._errors import CsemrtError
+from csemrt._core.errors import CsemrtError
+from csemrt._store.database import is_damage, naming
+from csemrt._store.raw import RawEntry
+from csemrt._store.reader import RAW_FILE, StoreReader
+from csemrt._store.results import FILE_NAME, Record, Result, ResultsWriter, SavedState
+from csemrt._store.rotation import RawFileRotator
+from csemrt._store.salvage import salvage, set_aside
 from csemrt._wire.stacks import Message
-from csemrt_daemon._store.database import is_damage, naming
-from csemrt_daemon._store.raw import Entry
-from csemrt_daemon._store.reader import RAW_FILE, Store
-from csemrt_daemon._store.results import FILE_NAME, Record, Result, ResultsWriter, State
-from csemrt_daemon._store.salvage import salvage, set_aside
-from csemrt_daemon._store.shelf import Shelf
 
 QUEUE_BYTES = 32 * 2**20
 QUEUE_RESULTS = 10_000
@@ -32,7 +32,7 @@ _LEAST_FREE_BYTES = 2**17  # SQLite needs some to open a file at all
 
 @dataclass(slots=True)
 class _Batch:
-    entries: list[Entry] = field(default_factory=list)
+    entries: list[RawEntry] = field(default_factory=list)
     results: list[Result] = field(default_factory=list)
     then: list[Callable[[], None]] = field(default_factory=list)
     checkpoint: Message | None = None
@@ -59,8 +59,8 @@ class Recorder:
         except BlockingIOError:
             self._lock.close()
             raise CsemrtError(f"another csemrt is already recording in {data_dir}") from None
-        self.store = Store(data_dir, tolerant=True)
-        self.shelf = Shelf(self.store.raw_dir, self.store.damaged)
+        self.store = StoreReader(data_dir, tolerant=True)
+        self.rotator = RawFileRotator(self.store.raw_dir, self.store.damaged)
         self._path = data_dir / FILE_NAME
         self._results: ResultsWriter | None = None
         try:
@@ -76,15 +76,15 @@ class Recorder:
         self._waiting, self._room = asyncio.Event(), asyncio.Event()
         self._thread = ThreadPoolExecutor(1, "store")
 
-    def last_run(self) -> tuple[Message | None, list[Entry]]:
+    def last_run(self) -> tuple[Message | None, list[RawEntry]]:
         """The last checkpoint, and the blocks that were stored after it."""
         saved = self.store.state(_CHECKPOINT)
-        return saved, list(self.shelf.left_after(saved["marks"])) if saved else []
+        return saved, list(self.rotator.left_after(saved["marks"])) if saved else []
 
     def add(
         self,
         results: Iterable[Result] = (),
-        entries: Sequence[Entry] = (),
+        entries: Sequence[RawEntry] = (),
         then: Callable[[], None] | None = None,
     ) -> bool:
         """Queue, without waiting, and say whether there was room.
@@ -163,7 +163,7 @@ class Recorder:
     def close(self) -> None:
         self._thread.shutdown()
         with contextlib.suppress(sqlite3.Error, OSError):
-            self.shelf.finish()
+            self.rotator.finish()
             if self._covered:
                 self._seal()
         self.store.close()
@@ -190,10 +190,10 @@ class Recorder:
         try:
             if batch.entries:
                 self._covered = False
-                self.shelf.append(batch.entries)
+                self.rotator.append(batch.entries)
                 batch.entries = []
             if batch.checkpoint is not None:
-                saved = State(_CHECKPOINT, batch.checkpoint | {"marks": self.shelf.marks()})
+                saved = SavedState(_CHECKPOINT, batch.checkpoint | {"marks": self.rotator.marks()})
                 self._write_results([*batch.results, saved])
                 batch.results, self._covered = [], True
                 self._seal()
@@ -204,7 +204,7 @@ class Recorder:
         return None
 
     def _seal(self) -> None:
-        if files := self.shelf.seal():
+        if files := self.rotator.seal():
             self._write_results([Record(RAW_FILE, f.path.name, f.start_ns, {}) for f in files])
 
     def _write_results(self, results: Sequence[Result]) -> None:

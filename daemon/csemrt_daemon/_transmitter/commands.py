@@ -9,14 +9,21 @@ from typing import Annotated, Any, Literal
 import msgspec
 
 from csemrt import CsemrtError
-from csemrt._transmitter.schedule import Setting, in_force
-from csemrt._utc import NS, iso
-from csemrt_daemon._transmitter.agenda import Agenda, span
-from csemrt_daemon._transmitter.journal import Entry, Journal, to_map
+from csemrt._core.utc import NS, iso
+from csemrt._transmitter.entries import ScheduleEntry, in_force
+from csemrt._transmitter.journal import Journal, LogEntry, to_map
+from csemrt._transmitter.schedule import TransmitterSchedule, span_entries
 from csemrt_daemon._transmitter.queueing import QueuePlanner, without_markers
 from csemrt_daemon._transmitter.supervisor import Save, TransmitterSupervisor
 
-FAULTS = ("link_lost", "refused", "unexpected", "off_unconfirmed", "unconfirmed", "not_saved")
+COMMAND_FAULTS = (
+    "link_lost",
+    "refused",
+    "unexpected",
+    "off_unconfirmed",
+    "unconfirmed",
+    "not_saved",
+)
 
 _PATIENCE_S = 20.0  # for the transmitter's answer, before the operator is given one
 _IF_LOST = {
@@ -33,7 +40,7 @@ _Harmonics = Annotated[
 ]
 
 
-class Request(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
+class CommandRequest(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
     command: Literal["status", "plan", "arm", "disarm", "set", "cancel", "off"]
     waveform: str = ""
     period_s: _Seconds | None = None
@@ -45,9 +52,9 @@ class Request(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
     for_s: _Seconds | None = None
 
 
-def read_request(line: bytes) -> Request:
+def read_request(line: bytes) -> CommandRequest:
     try:
-        return msgspec.json.decode(line, type=Request)
+        return msgspec.json.decode(line, type=CommandRequest)
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise CsemrtError(f"the request cannot be read: {error}") from error
 
@@ -60,23 +67,27 @@ class CommandHandler:
     """Obeys `csemrt tx`. With no supervisor, orders declare what others make the transmitter do."""
 
     def __init__(
-        self, agenda: Agenda, journal: Journal, supervisor: TransmitterSupervisor | None, save: Save
+        self,
+        schedule: TransmitterSchedule,
+        journal: Journal,
+        supervisor: TransmitterSupervisor | None,
+        save: Save,
     ) -> None:
-        self.agenda, self._journal, self._supervisor = agenda, journal, supervisor
+        self.schedule, self._journal, self._supervisor = schedule, journal, supervisor
         self._save = save
         self._in_progress = 0
         self._unconfirmed: str | None = None
         self._unsaved: str | None = None
 
-    def state(self, trial: Sequence[Setting] = (), t_ns: int | None = None) -> dict[str, Any]:
-        """What runs, what is uploaded, and what is planned after that, as `Setting`s.
+    def state(self, trial: Sequence[ScheduleEntry] = (), t_ns: int | None = None) -> dict[str, Any]:
+        """What runs, what is uploaded, and what is planned after that, as `ScheduleEntry`s.
 
         ``trial`` are orders to plan with as if they had been given.
         """
         supervisor, journal = self._supervisor, self._journal
         now_ns = self._now_ns() if t_ns is None else t_ns
         if supervisor is None:
-            history = self.agenda.history(journal, trial)
+            history = self.schedule.history(journal, trial)
             planned = [setting for setting in history if setting.from_ns > now_ns]
             running, pending, link = in_force(history, now_ns), [], None
         else:
@@ -96,13 +107,13 @@ class CommandHandler:
         }
 
     def faults(self) -> dict[str, str]:
-        """Those of `FAULTS` that hold, each with a sentence."""
+        """Those of `COMMAND_FAULTS` that hold, each with a sentence."""
         faults = {"not_saved": self._unsaved} if self._unsaved else {}
         if supervisor := self._supervisor:
             faults |= supervisor.faults
             if supervisor.is_confirmed:
                 self._unconfirmed = None
-            if self._journal.off_owed:
+            if self._journal.off_pending:
                 faults["off_unconfirmed"] = "off is not confirmed: use the transmitter's own stop"
             elif not (supervisor.is_confirmed or self._in_progress) and (
                 text := _dangers(supervisor.planner()) or self._unconfirmed
@@ -114,10 +125,10 @@ class CommandHandler:
         """The whole journal is on disk."""
         self._unsaved = None
 
-    def plan(self, request: Request) -> dict[str, Any]:
+    def plan(self, request: CommandRequest) -> dict[str, Any]:
         return self.state(self._orders(request, self._now_ns()) if request.waveform else ())
 
-    async def obey(self, request: Request, user: str) -> dict[str, Any]:
+    async def obey(self, request: CommandRequest, user: str) -> dict[str, Any]:
         """The state, once the order is on disk and the transmitter has confirmed its effect."""
         command, supervisor = request.command, self._supervisor
         if command in ("status", "plan"):
@@ -143,7 +154,7 @@ class CommandHandler:
     def _now_ns(self) -> int:
         return self._supervisor.clock.now_ns if self._supervisor else time.time_ns()
 
-    def _check(self, request: Request, now_ns: int) -> Entry:
+    def _check(self, request: CommandRequest, now_ns: int) -> LogEntry:
         """What the command does to the schedule."""
         supervisor = self._supervisor
         if request.command == "set":
@@ -156,7 +167,7 @@ class CommandHandler:
         if supervisor is None:
             raise CsemrtError("nothing was sent: the survey file has no [transmitter.driver]")
         if request.command == "off":
-            return {"settings": [to_map(Setting(now_ns, None))]}
+            return {"settings": [to_map(ScheduleEntry(now_ns, None))]}
         if request.command == "arm":
             self._check_arming(supervisor)
         return {}
@@ -165,29 +176,29 @@ class CommandHandler:
         if not supervisor.linked:
             why = supervisor.faults.get("link_lost", "the transmitter has not answered yet")
             raise CsemrtError(f"not armed: {why}")
-        if self._journal.off_owed:
+        if self._journal.off_pending:
             raise CsemrtError("not armed: the transmitter has not confirmed the last off")
         # The limits may have been tightened since an order was given.
         for setting in supervisor.planner().changes():
-            if setting.table and self.agenda.limits:
-                self.agenda.limits.admit(setting.table)
+            if setting.table and self.schedule.limits:
+                self.schedule.limits.admit(setting.table)
 
-    def _wanted(self, now_ns: int) -> list[Setting]:
+    def _wanted(self, now_ns: int) -> list[ScheduleEntry]:
         if self._supervisor:
             return self._supervisor.planner(now_ns).wanted()
-        return self.agenda.wanted(self._journal)
+        return self.schedule.wanted(self._journal)
 
-    def _orders(self, request: Request, now_ns: int) -> list[Setting]:
+    def _orders(self, request: CommandRequest, now_ns: int) -> list[ScheduleEntry]:
         from_ns = now_ns + round(request.in_s * NS) if request.at_ns is None else request.at_ns
         if self._supervisor and from_ns < now_ns:
             raise CsemrtError(f"{iso(from_ns)} is past: it is {iso(now_ns // NS * NS)}")
-        order = self.agenda.setting(
+        order = self.schedule.setting(
             from_ns, request.waveform, request.period_s, request.harmonics, request.switch_time_s
         )
         until_ns = request.until_ns
         if request.for_s is not None:
             until_ns = from_ns + round(request.for_s * NS)
-        return [order] if until_ns is None else span(order, until_ns, self._wanted(now_ns))
+        return [order] if until_ns is None else span_entries(order, until_ns, self._wanted(now_ns))
 
     def _to_cancel(self, at_ns: int | None, now_ns: int) -> list[int]:
         """The times of the orders that are waiting. The off that ends a begun span is not one."""
@@ -216,7 +227,9 @@ class CommandHandler:
             raise CsemrtError(f"no such order is waiting (waiting: {times})")
         return sorted(chosen)
 
-    def _overruled(self, added: Sequence[Setting], cancelled: Sequence[int], now_ns: int) -> Entry:
+    def _overruled(
+        self, added: Sequence[ScheduleEntry], cancelled: Sequence[int], now_ns: int
+    ) -> LogEntry:
         """The uploaded changes that a command takes back. Only cancel takes back an off."""
         if not self._supervisor:
             return {}
@@ -225,8 +238,8 @@ class CommandHandler:
         after = [s for s in before if not (s.from_ns in cancelled and s in orders)]
         after = sorted([*after, *added], key=lambda setting: setting.from_ns)
 
-        def table_at(wanted: list[Setting], t_ns: int) -> object:
-            return (in_force(wanted, t_ns) or Setting(0, None)).table
+        def table_at(wanted: list[ScheduleEntry], t_ns: int) -> object:
+            return (in_force(wanted, t_ns) or ScheduleEntry(0, None)).table
 
         times_ns = [
             s.from_ns
@@ -265,7 +278,7 @@ class CommandHandler:
         self, command: str, supervisor: TransmitterSupervisor, was_armed: bool
     ) -> str | None:
         journal, why = self._journal, "; ".join(supervisor.faults.values())
-        if journal.off_owed:
+        if journal.off_pending:
             return (
                 "OFF IS NOT CONFIRMED: use the transmitter's own stop. The daemon sends off for "
                 f"as long as it runs ({why or 'no answer yet'})"

@@ -18,8 +18,8 @@ from pathlib import Path
 from typing import Any
 
 from csemrt import CsemrtError
+from csemrt._tables.text import read_text
 from csemrt_daemon._unix import socket_address
-from csemrt_drivers._files.text import read_text
 
 SOCKET_NAME = "tx.sock"
 _MAX_REQUEST_BYTES = 1_000_000

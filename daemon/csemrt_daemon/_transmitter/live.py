@@ -5,32 +5,30 @@ from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
 
 from csemrt import CsemrtError
-from csemrt._engine.regime import Span
-from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL
-from csemrt._records import Block, Stack
+from csemrt._core.records import Block, Span, Stack
+from csemrt._core.utc import AFTER_ALL, BEFORE_ALL, NS
+from csemrt._store.results import Record
+from csemrt._survey.load import Survey
+from csemrt._survey.settings import driver_for
 from csemrt._transmitter import check
-from csemrt._transmitter.regimes import first_difference
-from csemrt._utc import NS
+from csemrt._transmitter.epochs import first_difference
+from csemrt._transmitter.journal import TRANSMITTER_LOG, Journal, LogEntry
 from csemrt._wire.stacks import Message
 from csemrt_daemon._service.alarms import Severity
 from csemrt_daemon._service.feature import Context, Feature
 from csemrt_daemon._service.intake import Intake
-from csemrt_daemon._service.logs import log
 from csemrt_daemon._service.pipeline import Pipeline
-from csemrt_daemon._store.results import Record
-from csemrt_daemon._survey.load import Setup
+from csemrt_daemon._system.logs import log
 from csemrt_daemon._transmitter import commands, control
 from csemrt_daemon._transmitter.commands import CommandHandler, UnconfirmedError, read_request
-from csemrt_daemon._transmitter.journal import KIND, Entry, Journal
-from csemrt_daemon._transmitter.programme import driver_for
 from csemrt_daemon._transmitter.queueing import Pace
 from csemrt_daemon._transmitter.supervisor import TransmitterSupervisor
 from csemrt_daemon._transmitter.view import shown
-from csemrt_daemon._transmitter.watch import Watch
+from csemrt_daemon._transmitter.watch import CurrentMonitor
 from csemrt_daemon._transmitter.wording import log_row
 from csemrt_drivers.transmitters import Report
 
-_FAULTS = (*check.FAULTS, *commands.FAULTS, "disarmed")
+_FAULTS = (*check.CURRENT_FAULTS, *commands.COMMAND_FAULTS, "disarmed")
 _DANGEROUS = ("current_while_off", "off_unconfirmed", "unconfirmed")
 _DISK_PATIENCE_S = 10.0
 _LAST_WORD_S = 3.0  # for the transmitter, when the daemon stops
@@ -41,27 +39,30 @@ class Transmitting(Feature):
 
     def __init__(self, context: Context, pipeline: Pipeline, intake: Intake) -> None:
         self._context, self._pipeline, self._intake = context, pipeline, intake
-        setup = context.setup
+        survey = context.survey
         self._journal = journal = Journal.stored(context.store)
         journal.sink = self._record
-        agenda, pace = setup.programme.agenda, Pace(**setup.survey.transmitter.pace.model_dump())
-        driver = driver_for(setup.survey)
+        schedule, pace = (
+            survey.waveforms.schedule,
+            Pace(**survey.file.transmitter.pace.model_dump()),
+        )
+        driver = driver_for(survey.file)
         self._supervisor = None
         if driver is not None:
             self._supervisor = TransmitterSupervisor(
-                driver, agenda, journal, pace, self._save, self._take_reading
+                driver, schedule, journal, pace, self._save, self._take_reading
             )
-        self._commands = CommandHandler(agenda, journal, self._supervisor, self._save)
+        self._commands = CommandHandler(schedule, journal, self._supervisor, self._save)
         self._unsaved = 0  # the entries that are not yet on disk
-        self._watch = Watch(setup)
-        self._watch.check.settings = agenda.history(journal)
+        self._watch = CurrentMonitor(survey)
+        self._watch.check.settings = schedule.history(journal)
         self._unstored: list[Record] = []
-        self._regimes = setup.programme.settings(setup.settings, agenda.history(journal)).regimes
+        self._epochs = survey.waveforms.settings(survey.settings, schedule.history(journal)).epochs
         self._overtaken_ns = AFTER_ALL
         self._newest_ns = max(
             (
                 message["end_ns"]
-                for name in setup.settings.by_name
+                for name in survey.settings.by_name
                 for message in context.store.last_stack_messages(name, 1)
             ),
             default=BEFORE_ALL,
@@ -69,8 +70,8 @@ class Transmitting(Feature):
         self._socket = AsyncExitStack()
 
     async def start(self) -> None:
-        setup = self._context.setup
-        source, path = setup.survey.transmitter, setup.data_dir / control.SOCKET_NAME
+        survey = self._context.survey
+        source, path = survey.file.transmitter, survey.data_dir / control.SOCKET_NAME
         try:
             serving = control.serve(path, source.control_group, self._obey)
             await self._socket.enter_async_context(serving)
@@ -96,32 +97,32 @@ class Transmitting(Feature):
 
     def on_blocks(self, blocks: Sequence[Block]) -> None:
         if self._watch.see(blocks):
-            self._raise_alarms(check.FAULTS, self._watch.check.faults)
+            self._raise_alarms(check.CURRENT_FAULTS, self._watch.check.faults)
 
     def complete(self, stacks: list[Stack]) -> list[Stack]:
         """While the disk is full the engine cannot be rebuilt: keep back what it has got wrong."""
-        since_ns = first_difference(self._pipeline.engine.settings.regimes, self._regimes)
+        since_ns = first_difference(self._pipeline.engine.settings.epochs, self._epochs)
         wrong = [stack for stack in stacks if stack.end_ns > since_ns]
         self._context.revise(set(map(Span.of, wrong)))
         self._newest_ns = max([self._newest_ns, *(stack.end_ns for stack in stacks)])
         return [stack for stack in stacks if stack.end_ns <= since_ns]
 
-    def carries_on(self, old: Setup, new: Setup) -> bool:
-        before, after = old.survey.transmitter, new.survey.transmitter
+    def carries_on(self, old: Survey, new: Survey) -> bool:
+        before, after = old.file.transmitter, new.file.transmitter
         for key in ("driver", "control_group", "pace"):
             if getattr(before, key) != getattr(after, key):
                 raise CsemrtError(f"a change to transmitter.{key} needs a restart")
         return True
 
     def on_reload(self) -> None:
-        setup = self._context.setup
-        agenda = self._commands.agenda = setup.programme.agenda
+        survey = self._context.survey
+        schedule = self._commands.schedule = survey.waveforms.schedule
         if self._supervisor:
-            self._supervisor.reload(agenda)
-        if not self._watch.suits(setup):
-            self._watch = Watch(setup)
-        self._watch.check.settings = history = agenda.history(self._journal)
-        self._regimes = setup.programme.settings(setup.settings, history).regimes
+            self._supervisor.reload(schedule)
+        if not self._watch.suits(survey):
+            self._watch = CurrentMonitor(survey)
+        self._watch.check.settings = history = schedule.history(self._journal)
+        self._epochs = survey.waveforms.settings(survey.settings, history).epochs
 
     def status(self) -> Message:
         if self._unstored:
@@ -158,23 +159,23 @@ class Transmitting(Feature):
         return None
 
     def _shown(self, state: Message, *, brief: bool) -> Message:
-        setup = self._context.setup
-        source = setup.survey.transmitter
+        survey = self._context.survey
+        source = survey.file.transmitter
         about = source.station, source.driver.name if source.driver else None, source.current
         measured = {"measured": self._watch.message()}
-        return shown(state, setup.programme.agenda, *about, brief=brief) | measured
+        return shown(state, survey.waveforms.schedule, *about, brief=brief) | measured
 
     def _faults(self, state: Message) -> dict[str, str]:
         faults = self._watch.check.faults | self._commands.faults()
         if self._supervisor:
-            ahead_ns = self._context.setup.survey.transmitter.pace.upload_ahead_s * NS
+            ahead_ns = self._context.survey.file.transmitter.pace.upload_ahead_s * NS
             due = [s for s in state["planned"] if s.from_ns < state["t_ns"] + ahead_ns]
             if due and not state["armed"] and state["link"] == "up":
                 faults["disarmed"] = "a scheduled change waits for csemrt tx arm"
         return faults
 
     def _raise_alarms(self, kinds: Sequence[str], faults: dict[str, str]) -> None:
-        station = self._context.setup.survey.transmitter.station
+        station = self._context.survey.file.transmitter.station
         for fault in kinds:
             text = faults.get(fault)
             severity: Severity = "failed" if fault in _DANGEROUS else "degraded"
@@ -183,17 +184,17 @@ class Transmitting(Feature):
             )
 
     def _take_reading(self, report: Report) -> None:
-        wanted = self._context.setup.survey.transmitter.current == "readings"
+        wanted = self._context.survey.file.transmitter.current == "readings"
         if wanted and report.current_a is not None:
             self._intake.take(self._watch.reading(report.t_ns, report.current_a), ())
 
-    def _record(self, entry: Entry) -> None:
+    def _record(self, entry: LogEntry) -> None:
         context = self._context
-        station = context.setup.survey.transmitter.station
-        self._unstored.append(Record(KIND, station, entry["t_ns"], entry))
+        station = context.survey.file.transmitter.station
+        self._unstored.append(Record(TRANSMITTER_LOG, station, entry["t_ns"], entry))
         self._unsaved += 1
         self._store()
-        context.outbox.publish(KIND, station, {"station": station} | entry, keep=True)
+        context.outbox.publish(TRANSMITTER_LOG, station, {"station": station} | entry, keep=True)
         _, user, event, details = log_row(entry)
         log.info(f"transmitter: {event}", text=details, **({"user": user} if user else {}))
         self._follow()
@@ -210,17 +211,17 @@ class Transmitting(Feature):
     def _follow(self) -> None:
         """Give the check and the engine the new history, and revise what it has overtaken."""
         context = self._context
-        setup = context.setup
-        self._watch.check.settings = history = setup.programme.agenda.history(self._journal)
-        old, self._regimes = (
-            self._regimes,
-            setup.programme.settings(setup.settings, history).regimes,
+        survey = context.survey
+        self._watch.check.settings = history = survey.waveforms.schedule.history(self._journal)
+        old, self._epochs = (
+            self._epochs,
+            survey.waveforms.settings(survey.settings, history).epochs,
         )
-        self._overtaken_ns = min(self._overtaken_ns, first_difference(old, self._regimes))
+        self._overtaken_ns = min(self._overtaken_ns, first_difference(old, self._epochs))
         if self._overtaken_ns == AFTER_ALL or self._unstored:
             return
         since_ns, self._overtaken_ns = self._overtaken_ns, AFTER_ALL
         self._pipeline.rebuild()
-        from_ns = max(since_ns - 2 * setup.settings.stack_ns, BEFORE_ALL)
-        if since_ns < self._newest_ns + setup.settings.stack_ns:
-            context.revise(Span(name, from_ns, self._newest_ns) for name in setup.settings.by_name)
+        from_ns = max(since_ns - 2 * survey.settings.stack_ns, BEFORE_ALL)
+        if since_ns < self._newest_ns + survey.settings.stack_ns:
+            context.revise(Span(name, from_ns, self._newest_ns) for name in survey.settings.by_name)

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise, takewhile
 
-from csemrt._transmitter.schedule import Setting, in_force, plan
-from csemrt._utc import NS
-from csemrt_daemon._transmitter.agenda import Agenda
-from csemrt_daemon._transmitter.journal import Journal
+from csemrt._core.utc import NS
+from csemrt._transmitter.entries import ScheduleEntry, in_force, plan
+from csemrt._transmitter.journal import Journal
+from csemrt._transmitter.schedule import TransmitterSchedule
 
-_OFF = Setting(0, None)
+_OFF = ScheduleEntry(0, None)
 _MARKER_AFTER_NS = 30 * 86_400 * NS
 
 
@@ -27,23 +27,23 @@ class Pace:
 class QueuePlanner:
     """The plan at one moment. A change needs ``lead_ns`` of notice."""
 
-    agenda: Agenda
+    schedule: TransmitterSchedule
     journal: Journal
     pace: Pace
     now_ns: int
     lead_ns: int
 
     @property
-    def running(self) -> Setting:
+    def running(self) -> ScheduleEntry:
         return self.journal.history.running or _OFF
 
-    def wanted(self, trial: Sequence[Setting] = ()) -> list[Setting]:
+    def wanted(self, trial: Sequence[ScheduleEntry] = ()) -> list[ScheduleEntry]:
         """The schedule and the orders, in order of time, as they are or would be when armed."""
         arming_ns = None if self.journal.armed else self.now_ns
-        wanted = self.journal.orders.wanted(self.agenda.schedule, arming_ns)
+        wanted = self.journal.orders.wanted(self.schedule.entries, arming_ns)
         return sorted([*wanted, *trial], key=lambda setting: setting.from_ns)
 
-    def changes(self, trial: Sequence[Setting] = ()) -> list[Setting]:
+    def changes(self, trial: Sequence[ScheduleEntry] = ()) -> list[ScheduleEntry]:
         """All that should happen from now on, if armed. What is held and near stands."""
         earliest_ns, journal = self.now_ns + self.lead_ns, self.journal
         held = without_markers(self.running, journal.history.pending)
@@ -51,9 +51,9 @@ class QueuePlanner:
             takewhile(lambda s: s.from_ns < earliest_ns and not journal.is_withdrawn(s), held)
         )
         last = near[-1] if near else self.running
-        return near + plan(self.wanted(trial), last, earliest_ns, self.agenda.origin_ns)
+        return near + plan(self.wanted(trial), last, earliest_ns, self.schedule.origin_ns)
 
-    def queue(self, new_tables: bool = True) -> list[Setting]:
+    def queue(self, new_tables: bool = True) -> list[ScheduleEntry]:
         """What the transmitter should hold now; if need be, with no table that it lacks."""
         if not self.journal.armed or self.unwanted_tables():
             return self._only_a_stop()
@@ -61,7 +61,7 @@ class QueuePlanner:
         horizon_ns = self.now_ns + max(self.pace.upload_ahead_s * NS, 2 * self.lead_ns)
         held = self.journal.history.pending
 
-        def is_due(s: Setting) -> bool:
+        def is_due(s: ScheduleEntry) -> bool:
             return s.table is None or s in held or (new_tables and s.from_ns <= horizon_ns)
 
         queue = list(takewhile(is_due, changes))[:most]
@@ -76,12 +76,12 @@ class QueuePlanner:
         last = (queue or [self.running])[-1]
         start = next((s for s in changes if s.from_ns > last.from_ns), None)
         if start and last.table is None and len(queue) < most:
-            marker = Setting(start.from_ns + _MARKER_AFTER_NS, None)
+            marker = ScheduleEntry(start.from_ns + _MARKER_AFTER_NS, None)
             kept = [s for s in held[-1:] if s.table is None and s.from_ns > start.from_ns]
             queue.append(kept[0] if kept else marker)
         return queue
 
-    def unwanted_tables(self) -> list[Setting]:
+    def unwanted_tables(self) -> list[ScheduleEntry]:
         """The tables that the transmitter may hold, and must give up."""
         journal = self.journal
         tables = [setting for setting in journal.held if setting.table]
@@ -94,19 +94,19 @@ class QueuePlanner:
         changes = pairwise([self.running, *self.journal.held])
         return any(after.table and not before.table for before, after in changes)
 
-    def ordered_stop(self) -> Setting | None:
+    def ordered_stop(self) -> ScheduleEntry | None:
         """The operator's first off that is yet to be carried out, if current flows."""
         orders, on_since_ns = self.journal.orders.settings, self.journal.history.on_since_ns
         if on_since_ns is None:
             return None
-        wanted = self.journal.orders.wanted(self.agenda.schedule)
+        wanted = self.journal.orders.wanted(self.schedule.entries)
         due = in_force(wanted, self.now_ns)
         if due in orders and due and due.table is None and due.from_ns > on_since_ns:
             return due
         coming = (s for s in wanted if s.from_ns > self.now_ns and s.table is None)
         return next((setting for setting in coming if setting in orders), None)
 
-    def _only_a_stop(self) -> list[Setting]:
+    def _only_a_stop(self) -> list[ScheduleEntry]:
         """The next off alone. It stays beside a withdrawal, which may come too late."""
         journal, held = self.journal, self.journal.history.pending
         unwanted, order = self.unwanted_tables(), self.ordered_stop()
@@ -119,10 +119,10 @@ class QueuePlanner:
         ]
         if order:
             earliest_ns = self.now_ns + self.lead_ns
-            stops += plan([order], self.running, earliest_ns, self.agenda.origin_ns)
+            stops += plan([order], self.running, earliest_ns, self.schedule.origin_ns)
         return sorted(stops, key=lambda setting: setting.from_ns)[:1]
 
 
-def without_markers(running: Setting, queue: Sequence[Setting]) -> list[Setting]:
+def without_markers(running: ScheduleEntry, queue: Sequence[ScheduleEntry]) -> list[ScheduleEntry]:
     """A queue less each off that follows an off."""
     return [after for before, after in pairwise([running, *queue]) if before.table or after.table]

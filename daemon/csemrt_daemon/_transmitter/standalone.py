@@ -8,17 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from csemrt import CsemrtError
-from csemrt_daemon._store.reader import Store
-from csemrt_daemon._store.results import Record, ResultsWriter
-from csemrt_daemon._transmitter.agenda import Agenda
+from csemrt._store.reader import StoreReader
+from csemrt._store.results import Record, ResultsWriter
+from csemrt._transmitter.journal import TRANSMITTER_LOG, Journal
+from csemrt._transmitter.schedule import TransmitterSchedule
 from csemrt_daemon._transmitter.commands import (
     CommandHandler,
-    Request,
+    CommandRequest,
     UnconfirmedError,
     read_request,
 )
 from csemrt_daemon._transmitter.control import data_dir_of, salvaged_table
-from csemrt_daemon._transmitter.journal import KIND, Journal
 from csemrt_daemon._transmitter.queueing import Pace
 from csemrt_daemon._transmitter.supervisor import TransmitterSupervisor
 from csemrt_daemon._transmitter.view import shown
@@ -31,26 +31,26 @@ _NO_DAEMON: dict[str, Any] = {"link": None, "measured": None, "alarms": {}}
 
 def rehearse(path: Path, order: dict[str, Any]) -> dict[str, Any]:
     """The plan, from the survey file and the store. The driver opens nothing."""
-    from csemrt_daemon._survey.load import load_setup
-    from csemrt_daemon._transmitter.programme import driver_for
+    from csemrt._survey.load import load_survey
+    from csemrt._survey.settings import driver_for
 
     async def never_called() -> None:
         raise AssertionError("a rehearsal saves nothing")
 
-    setup = load_setup(path)
-    source, agenda = setup.survey.transmitter, setup.programme.agenda
-    with Store(setup.data_dir) as store:
+    survey = load_survey(path)
+    source, schedule = survey.file.transmitter, survey.waveforms.schedule
+    with StoreReader(survey.data_dir) as store:
         journal = Journal.stored(store)
-    driver, pace = driver_for(setup.survey), Pace(**source.pace.model_dump())
+    driver, pace = driver_for(survey.file), Pace(**source.pace.model_dump())
     supervisor = None
     if driver is not None:
-        supervisor = TransmitterSupervisor(driver, agenda, journal, pace, never_called)
+        supervisor = TransmitterSupervisor(driver, schedule, journal, pace, never_called)
         # What was uploaded has run since, unless the transmitter was stopped.
         journal.history.running_ns = supervisor.clock.now_ns
-    commands = CommandHandler(agenda, journal, supervisor, never_called)
+    commands = CommandHandler(schedule, journal, supervisor, never_called)
     state = commands.plan(read_request(json.dumps({"command": "plan", **order}).encode()))
     about = source.station, source.driver.name if source.driver else None, source.current
-    return shown(state, agenda, *about, brief=False) | _NO_DAEMON
+    return shown(state, schedule, *about, brief=False) | _NO_DAEMON
 
 
 def switch_off(path: Path, user: str) -> dict[str, Any]:
@@ -64,14 +64,14 @@ def switch_off(path: Path, user: str) -> dict[str, Any]:
         raise CsemrtError(f"nothing was sent: {path} has no [transmitter.driver] that can be read")
     driver = make_driver(name, with_paths_from(path.absolute().parent, name, options))
     station = str(source.get("station", "TX"))
-    log, agenda = _StoredLog(path, station), Agenda(period_s=1, harmonics=())
+    log, schedule = _StoredLog(path, station), TransmitterSchedule(period_s=1, harmonics=())
 
     async def send() -> tuple[dict[str, Any], dict[str, str]]:
-        supervisor = TransmitterSupervisor(driver, agenda, log.journal, Pace(), log.save)
-        commands, failure = CommandHandler(agenda, log.journal, supervisor, log.save), {}
+        supervisor = TransmitterSupervisor(driver, schedule, log.journal, Pace(), log.save)
+        commands, failure = CommandHandler(schedule, log.journal, supervisor, log.save), {}
         polling = asyncio.create_task(supervisor.run())
         try:
-            await commands.obey(Request("off"), user)
+            await commands.obey(CommandRequest("off"), user)
         except UnconfirmedError as error:
             failure = {"error": str(error)}
         polling.cancel()
@@ -82,7 +82,7 @@ def switch_off(path: Path, user: str) -> dict[str, Any]:
 
     state, failure = asyncio.run(send())
     about = station, name, str(source.get("current", "waveform"))
-    return shown(state, agenda, *about, brief=False) | _NO_DAEMON | failure
+    return shown(state, schedule, *about, brief=False) | _NO_DAEMON | failure
 
 
 class _StoredLog:
@@ -93,11 +93,13 @@ class _StoredLog:
         self._unreadable: str | None = None
         try:
             self._data_dir = data_dir_of(survey)
-            with Store(self._data_dir) as store:
+            with StoreReader(self._data_dir) as store:
                 self.journal = Journal.stored(store)
         except (CsemrtError, OSError) as error:
             self.journal, self._unreadable = Journal(), str(error)
-        self.journal.sink = lambda e: self._unsaved.append(Record(KIND, station, e["t_ns"], e))
+        self.journal.sink = lambda e: self._unsaved.append(
+            Record(TRANSMITTER_LOG, station, e["t_ns"], e)
+        )
 
     async def save(self) -> str | None:
         if self._unreadable:

@@ -7,14 +7,12 @@ from contextlib import suppress
 from typing import TypeVar
 
 from csemrt import CsemrtError
-from csemrt._engine.settings import BEFORE_ALL
-from csemrt._transmitter.schedule import Setting
-from csemrt._utc import NS, iso
-from csemrt_daemon._transmitter.agenda import Agenda
-from csemrt_daemon._transmitter.clock import TransmitterClock
-from csemrt_daemon._transmitter.journal import Journal, to_map
+from csemrt._core.utc import BEFORE_ALL, NS, iso
+from csemrt._transmitter.entries import ScheduleEntry
+from csemrt._transmitter.journal import Journal, to_map
+from csemrt._transmitter.schedule import TransmitterSchedule
 from csemrt_daemon._transmitter.queueing import Pace, QueuePlanner
-from csemrt_daemon._transmitter.reconcile import Reconciled, as_change, reconcile
+from csemrt_daemon._transmitter.reports import Reconciled, TransmitterClock, as_change, reconcile
 from csemrt_drivers.transmitters import LinkError, RefusedError, Report, Transmitter
 
 T = TypeVar("T")
@@ -39,13 +37,13 @@ class TransmitterSupervisor:
     def __init__(
         self,
         driver: Transmitter,
-        agenda: Agenda,
+        schedule: TransmitterSchedule,
         journal: Journal,
         pace: Pace,
         save: Save,
         on_report: Callable[[Report], None] = lambda report: None,
     ) -> None:
-        self.agenda = agenda
+        self.schedule = schedule
         self.faults: dict[str, str] = {}
         self.is_confirmed = False
         """Whether, since the last order, the transmitter has reported all that it should hold."""
@@ -68,7 +66,7 @@ class TransmitterSupervisor:
 
     def planner(self, now_ns: int | None = None) -> QueuePlanner:
         now_ns = self.clock.now_ns if now_ns is None else now_ns
-        return QueuePlanner(self.agenda, self._journal, self._pace, now_ns, self._lead_ns)
+        return QueuePlanner(self.schedule, self._journal, self._pace, now_ns, self._lead_ns)
 
     def on_order(self, command: str) -> None:
         """The journal has a new order. Drop whatever is being said that it may overrule."""
@@ -88,10 +86,10 @@ class TransmitterSupervisor:
             if asyncio.current_task() is not self._round_task:
                 self.on_order("disarm")
 
-    def reload(self, agenda: Agenda) -> None:
+    def reload(self, schedule: TransmitterSchedule) -> None:
         """What was armed is the old plan, so a new one must be armed afresh."""
-        old, self.agenda = self.agenda, agenda
-        if agenda != old:
+        old, self.schedule = self.schedule, schedule
+        if schedule != old:
             self.disarm("the survey file's schedule or limits changed")
 
     async def caught_up(self) -> None:
@@ -125,10 +123,10 @@ class TransmitterSupervisor:
 
     async def _round(self, urgent: bool) -> None:
         try:
-            if not self._journal.off_owed:
+            if not self._journal.off_pending:
                 await self._read()
             for _ in range(_MOST_UPLOADS + 1):
-                if self._journal.off_owed:
+                if self._journal.off_pending:
                     await self._switch_off()
                 if not await self._correct_queue(urgent or not self.is_confirmed):
                     break
@@ -160,8 +158,10 @@ class TransmitterSupervisor:
             await self._upload(queue)
         except RefusedError:
             planner = self.planner()
-            if planner.unwanted_tables() and not (planner.running.table or self._journal.off_owed):
-                self._owe_off("it refused to give up a table")  # which empties its queue too
+            if planner.unwanted_tables() and not (
+                planner.running.table or self._journal.off_pending
+            ):
+                self._demand_off("it refused to give up a table")  # which empties its queue too
             raise
         return True
 
@@ -169,7 +169,7 @@ class TransmitterSupervisor:
         assert self._report
         return self.planner(max(self._report.t_ns, self._journal.clock_seen_ns))
 
-    async def _upload_tables(self, queue: list[Setting]) -> bool:
+    async def _upload_tables(self, queue: list[ScheduleEntry]) -> bool:
         """Returns False, with nothing sent, if the journal cannot be saved first."""
         self._sending_tables = True
         try:
@@ -185,14 +185,14 @@ class TransmitterSupervisor:
         finally:
             self._sending_tables = False
 
-    def _log_upload(self, queue: list[Setting]) -> None:
+    def _log_upload(self, queue: list[ScheduleEntry]) -> None:
         self._was_refused = False
         if queue != self._failed or any(setting.table for setting in queue):
             self._journal.add("sent", command="upload", settings=list(map(to_map, queue)))
         else:
             self._journal.unanswered = queue
 
-    async def _upload(self, queue: list[Setting]) -> None:
+    async def _upload(self, queue: list[ScheduleEntry]) -> None:
         changes, began_ns = list(map(as_change, queue)), time.monotonic_ns()
         try:
             await _guarded(self._driver.upload(changes), _TABLES_TIMEOUT_S)
@@ -247,16 +247,18 @@ class TransmitterSupervisor:
         report = await _guarded(self._driver.read(), _TABLES_TIMEOUT_S)
         self.faults.pop("link_lost", None)
         last, self._report = self._report, report
-        before = [history.running or Setting(BEFORE_ALL, None), *journal.held]
+        before = [history.running or ScheduleEntry(BEFORE_ALL, None), *journal.held]
         if step := self.clock.take(report.t_ns, asked_ns):
             self._surprised(
                 f"its clock, or the host's, has stepped: it now reads {iso(report.t_ns)}. "
                 "Orders for tables that were still to come are cancelled"
             )
-        if journal.is_withdrawn(running := Setting(report.running.from_ns, report.running.table)):
+        if journal.is_withdrawn(
+            running := ScheduleEntry(report.running.from_ns, report.running.table)
+        ):
             was_off = any(s.table is None and s.from_ns < running.from_ns for s in before)
-            if running.table and was_off and not journal.off_owed:
-                self._owe_off("a table started the current before it could be withdrawn")
+            if running.table and was_off and not journal.off_pending:
+                self._demand_off("a table started the current before it could be withdrawn")
         if step:
             journal.add("clock", **step)
             last = None
@@ -264,8 +266,8 @@ class TransmitterSupervisor:
         settled_ns = max(
             min(last.t_ns, report.t_ns - 1) if last else BEFORE_ALL, history.running_ns
         )
-        found = reconcile(expected, journal.unanswered, settled_ns, report, self.agenda.adopt)
-        if not journal.off_owed and (surprise := found.surprise or self._stopped(last, found)):
+        found = reconcile(expected, journal.unanswered, settled_ns, report, self.schedule.adopt)
+        if not journal.off_pending and (surprise := found.surprise or self._stopped(last, found)):
             self._surprised(surprise)
         is_news = (found.past, found.pending) != (
             expected[:1],
@@ -299,7 +301,7 @@ class TransmitterSupervisor:
         self.faults["unexpected"] = f"the transmitter did not do as told: {surprise}"
         self.disarm(surprise)
 
-    def _owe_off(self, reason: str) -> None:
+    def _demand_off(self, reason: str) -> None:
         self.faults["unexpected"] = f"the daemon switched the transmitter off: {reason}"
         self._journal.add("disarmed", reason=reason, off=True)
         self.is_confirmed = False

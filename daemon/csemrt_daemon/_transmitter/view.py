@@ -2,18 +2,18 @@
 
 from typing import Any
 
-from csemrt._engine.settings import BEFORE_ALL
-from csemrt._transmitter.regimes import MOST_SEGMENTS_SPELT
-from csemrt._transmitter.schedule import Setting, origin_of
-from csemrt_daemon._transmitter.agenda import Agenda
-from csemrt_daemon._transmitter.journal import to_map
+from csemrt._core.utc import BEFORE_ALL
+from csemrt._transmitter.entries import ScheduleEntry, origin_of
+from csemrt._transmitter.epochs import MOST_SEGMENTS_SPELT
+from csemrt._transmitter.journal import to_map
+from csemrt._transmitter.schedule import TransmitterSchedule
 
 _MOST_PLANNED = 20
 
 
 def shown(
     state: dict[str, Any],
-    agenda: Agenda,
+    schedule: TransmitterSchedule,
     station: str,
     driver: str | None,
     current: str,
@@ -22,13 +22,13 @@ def shown(
 ) -> dict[str, Any]:
     """`CommandHandler.state` in plain values. ``brief`` bounds its size, for `status`."""
 
-    def show(setting: Setting) -> dict[str, Any]:
+    def show(setting: ScheduleEntry) -> dict[str, Any]:
         table = setting.table
         spelt = not (brief and table and len(table.segments) > MOST_SEGMENTS_SPELT)
         return to_map(setting, spelt) | {
             "from_ns": None if setting.from_ns == BEFORE_ALL else setting.from_ns,
-            "harmonics": list(setting.harmonics or agenda.harmonics) if table else [],
-            "origin_ns": table and origin_of(setting, agenda.origin_ns),
+            "harmonics": list(setting.harmonics or schedule.harmonics) if table else [],
+            "origin_ns": table and origin_of(setting, schedule.origin_ns),
         }
 
     return state | {

@@ -6,27 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from csemrt._engine.settings import BEFORE_ALL
-from csemrt._records import Block
+from csemrt._core.records import Block
+from csemrt._core.utc import BEFORE_ALL, NS
+from csemrt._survey.load import Survey
 from csemrt._transmitter.check import CurrentCheck, Tolerances
-from csemrt._utc import NS
-from csemrt_daemon._survey.load import Setup
 
 
-class Watch:
+class CurrentMonitor:
     """The table is compared with the current as logged, before ``lag_s``."""
 
-    def __init__(self, setup: Setup) -> None:
-        self._source = source = setup.survey.transmitter
-        self._stream = setup.settings.transmitter.stream
+    def __init__(self, survey: Survey) -> None:
+        self._source = source = survey.file.transmitter
+        self._stream = survey.settings.transmitter.stream
         self._lag_ns = round(source.lag_s * NS)
         tolerances = Tolerances(current_a=source.current_a, **source.alarms.model_dump())
-        self.check = CurrentCheck(tolerances, setup.programme.agenda.origin_ns)
+        self.check = CurrentCheck(tolerances, survey.waveforms.schedule.origin_ns)
         self.latest_ns: int | None = None
         self._reading_ns = BEFORE_ALL
 
-    def suits(self, setup: Setup) -> bool:
-        return setup.survey.transmitter == self._source
+    def suits(self, survey: Survey) -> bool:
+        return survey.file.transmitter == self._source
 
     def see(self, blocks: Sequence[Block]) -> bool:
         """Returns whether any of them held the current."""

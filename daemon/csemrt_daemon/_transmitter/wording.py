@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from csemrt._utc import NS, iso
+from csemrt._core.utc import NS, iso
 
 HEADER = ("From (UTC)", "Waveform", "Period (s)", "Harmonics", "State")
 

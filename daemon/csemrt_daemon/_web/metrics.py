@@ -7,10 +7,9 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from csemrt._utc import NS
-from csemrt_daemon._web.data.overview import overview
-from csemrt_daemon._web.query import Json
-from csemrt_daemon._web.source import Source
+from csemrt._core.utc import NS
+from csemrt_daemon._web.source import Json, PageData
+from csemrt_daemon._web.views.overview import overview
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _STATES = ("good", "warning", "fault", "waiting")
@@ -24,8 +23,8 @@ def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-class _Snapshot(Collector):
-    def __init__(self, source: Source) -> None:
+class _Collector(Collector):
+    def __init__(self, source: PageData) -> None:
         self._source = source
 
     def collect(self) -> Iterator[Metric]:
@@ -34,8 +33,8 @@ class _Snapshot(Collector):
         yield from _channels(self._source)
 
 
-def exposition(source: Source) -> bytes:
-    return generate_latest(_Snapshot(source))
+def exposition(source: PageData) -> bytes:
+    return generate_latest(_Collector(source))
 
 
 def _daemon(status: Json) -> Iterator[Metric]:
@@ -65,7 +64,7 @@ def _daemon(status: Json) -> Iterator[Metric]:
     yield from (health, stamp, events, alarms, free, latency)
 
 
-def _stations(source: Source) -> Iterator[Metric]:
+def _stations(source: PageData) -> Iterator[Metric]:
     state = _gauge("station_state", "1 for a station's present state.", "station", "state")
     values = {
         "age_s": _gauge("stream_age_seconds", "Time since a station's last block.", "station"),
@@ -86,7 +85,7 @@ def _stations(source: Source) -> Iterator[Metric]:
     yield from (state, *values.values(), current)
 
 
-def _channels(source: Source) -> Iterator[Metric]:
+def _channels(source: PageData) -> Iterator[Metric]:
     labels = "station", "channel"
     end = _gauge("stack_timestamp_seconds", "Data time of the running stack's end.", "station")
     windows = _gauge("windows", "Windows used in the running stack.", *labels)

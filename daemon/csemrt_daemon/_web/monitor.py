@@ -2,22 +2,24 @@
 
 from collections.abc import Sequence
 
-from csemrt._records import Stack
+from csemrt._core.records import Stack
+from csemrt._survey.links import WebKeys
+from csemrt._survey.load import Survey
 from csemrt._wire.stacks import Message
 from csemrt_daemon._navigation.live import Locating
 from csemrt_daemon._service.feature import Context, Feature
-from csemrt_daemon._service.logs import log
 from csemrt_daemon._service.pipeline import Pipeline
-from csemrt_daemon._survey.load import Setup
-from csemrt_daemon._survey.web import Web
+from csemrt_daemon._system.logs import log
 from csemrt_daemon._web.server import Server
-from csemrt_daemon._web.source import Source
+from csemrt_daemon._web.source import PageData
 
 
 class Monitor(Feature):
-    def __init__(self, context: Context, pipeline: Pipeline, locating: Locating, web: Web) -> None:
+    def __init__(
+        self, context: Context, pipeline: Pipeline, locating: Locating, web: WebKeys
+    ) -> None:
         self._context, self._pipeline, self._locating, self._web = context, pipeline, locating, web
-        self._source = Source(context.setup, context.setup.settings, locating.lines)
+        self._source = PageData(context.survey, context.survey.settings, locating.lines)
         self._token = web.read_token()
         self._server = Server(self._source, self._token)
 
@@ -30,8 +32,8 @@ class Monitor(Feature):
         await self._server.close()
         self._source.store.close()
 
-    def carries_on(self, old: Setup, new: Setup) -> bool:
-        return new.survey.web == self._web and self._web.read_token() == self._token
+    def carries_on(self, old: Survey, new: Survey) -> bool:
+        return new.file.web == self._web and self._web.read_token() == self._token
 
     def on_running(self, stacks: Sequence[Stack]) -> None:
         for stack in stacks:
@@ -49,7 +51,7 @@ class Monitor(Feature):
 
             self._context.recorder.add(then=stored)
         elif kind == "status":
-            source.setup, source.settings = self._context.setup, self._pipeline.engine.settings
+            source.survey, source.settings = self._context.survey, self._pipeline.engine.settings
             source.status, source.lines = messages[-1], self._locating.lines
             for station in source.latest.keys() - source.settings.by_name.keys():
                 del source.latest[station]

@@ -3,24 +3,21 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from csemrt._errors import CsemrtError
-from csemrt_daemon._web.data import response, signals, survey, transmitter
-from csemrt_daemon._web.data.overview import overview
-from csemrt_daemon._web.data.time_domain import time_domain
-from csemrt_daemon._web.panels import response as response_panels
-from csemrt_daemon._web.panels import signals as signal_panels
-from csemrt_daemon._web.panels import survey as survey_panels
-from csemrt_daemon._web.panels.time_domain import responses
-from csemrt_daemon._web.query import Json, Query
-from csemrt_daemon._web.source import Source
+from csemrt._core.errors import CsemrtError
+from csemrt_daemon._web.source import Json, PageData, Query
+from csemrt_daemon._web.views import response, signals, survey, transmitter
+from csemrt_daemon._web.views.overview import overview
+from csemrt_daemon._web.views.survey import alarms_panel, depth_panel, map_panel, running_panel
+from csemrt_daemon._web.views.time_domain import time_domain, time_domain_panels
+from csemrt_daemon._web.views.transmitter import current_panel, schedule_panel
 
 Given = Mapping[str, str]
-Route = Callable[[Source, Given], object]
+Route = Callable[[PageData, Given], object]
 
 TRACE_S, LONGEST_TRACE_S = 120.0, 3600.0
 
 
-def _trace(source: Source, given: Given) -> Json:
+def _trace(source: PageData, given: Given) -> Json:
     try:
         seconds = float(given.get("seconds") or TRACE_S)
     except ValueError:
@@ -30,12 +27,12 @@ def _trace(source: Source, given: Given) -> Json:
     return signals.trace(source, Query.parse(source, given), seconds)
 
 
-def _alarms(source: Source, given: Given) -> list[Json]:
+def _alarms(source: PageData, given: Given) -> list[Json]:
     query = Query.parse(source, {"start": "1970-01-01", **given})
     return survey.alarm_log(source, query.start_ns, query.end_ns)
 
 
-def _asking(answer: Callable[[Source, Query], object]) -> Route:
+def _asking(answer: Callable[[PageData, Query], object]) -> Route:
     return lambda source, given: answer(source, Query.parse(source, given))
 
 
@@ -52,7 +49,7 @@ API: dict[str, Route] = {
 }
 
 
-def _recorded(source: Source, query: Query) -> Query:
+def _recorded(source: PageData, query: Query) -> Query:
     """A rotated component has no samples of its own: show the first channel of its kind."""
     channels = source.stream(query.station).channels
     if query.channel in (None, *(channel.name for channel in channels)):
@@ -61,34 +58,34 @@ def _recorded(source: Source, query: Query) -> Query:
     return replace(query, channel=next((c.name for c in channels if c.kind == kind), None))
 
 
-def _response_part(source: Source, query: Query) -> list[Json | None]:
+def _response_part(source: PageData, query: Query) -> list[Json | None]:
     answer = response.response(source, query)
-    panels = [response_panels.curves(answer, query.axis), response_panels.ranges(answer)]
-    return [*panels, *responses(time_domain(source, _recorded(source, query)))]
+    panels = [response.curves_panel(answer, query.axis), response.ranges_panel(answer)]
+    return [*panels, *time_domain_panels(time_domain(source, _recorded(source, query)))]
 
 
-def _live_part(source: Source, query: Query) -> list[Json | None]:
+def _live_part(source: PageData, query: Query) -> list[Json | None]:
     answer = signals.trace(source, _recorded(source, query), TRACE_S)
-    return [signal_panels.trace(answer), survey_panels.running(source.latest.get(query.station))]
+    return [signals.trace_panel(answer), running_panel(source.latest.get(query.station))]
 
 
-def _spectra_part(source: Source, query: Query) -> list[Json | None]:
+def _spectra_part(source: PageData, query: Query) -> list[Json | None]:
     answer = signals.spectrum(source, _recorded(source, query))
-    return [signal_panels.spectrum(answer), signal_panels.spectrogram(answer)]
+    return [signals.spectrum_panel(answer), signals.spectrogram_panel(answer)]
 
 
-def _transmitter_part(source: Source, query: Query) -> list[Json | None]:
+def _transmitter_part(source: PageData, query: Query) -> list[Json | None]:
     answer = transmitter.transmitter(source)
-    return [survey_panels.current(answer), survey_panels.schedule(answer["schedule"])]
+    return [current_panel(answer), schedule_panel(answer["schedule"])]
 
 
-def _map_part(source: Source, query: Query) -> list[Json | None]:
+def _map_part(source: PageData, query: Query) -> list[Json | None]:
     track = survey.track(source, query)
     states = {each["station"]: each["state"] for each in overview(source)["receivers"]}
-    return [survey_panels.chart(track, states, height=520), survey_panels.depth(track)]
+    return [map_panel(track, states, height=520), depth_panel(track)]
 
 
-def _part(panels: Callable[[Source, Query], list[Json | None]]) -> Route:
+def _part(panels: Callable[[PageData, Query], list[Json | None]]) -> Route:
     return _asking(lambda source, query: [panel for panel in panels(source, query) if panel])
 
 
@@ -99,5 +96,5 @@ PARTS: dict[str, Route] = {
     "spectra": _part(_spectra_part),
     "transmitter": _part(_transmitter_part),
     "map": _part(_map_part),
-    "alarms": _part(lambda source, _: [survey_panels.alarms(survey.alarm_log(source))]),
+    "alarms": _part(lambda source, _: [alarms_panel(survey.alarm_log(source))]),
 }

@@ -1,25 +1,100 @@
-"""Serves the page, the API and the metrics, at no cost to the pipeline from a slow client."""
+"""Serves the page, the API and the metrics to those who may look, without delaying stacks."""
 
 import asyncio
+import hashlib
+import hmac
 import os
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from importlib.util import find_spec
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from aiohttp import web
+from aiohttp.typedefs import Handler, Middleware
 
-from csemrt._errors import CsemrtError
-from csemrt_daemon._web import access, metrics, routes
-from csemrt_daemon._web.assets import STATIC, plotly_js
-from csemrt_daemon._web.data.overview import overview
-from csemrt_daemon._web.query import encode
-from csemrt_daemon._web.source import Source, Unknown
+from csemrt._core.errors import CsemrtError
+from csemrt_daemon._web import metrics, routes
+from csemrt_daemon._web.source import PageData, UnknownNameError, encode
+from csemrt_daemon._web.views.overview import overview
+
+STATIC = Path(__file__).with_name("static")
+
+_HEADERS = {
+    # Plotly writes styles inline, and draws heat maps and snapshots as images of its own.
+    "Content-Security-Policy": (
+        "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; "
+        "base-uri 'none'; form-action 'self'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-cache",
+}
+
+_FORM = """<!doctype html>
+<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<meta name="color-scheme" content="dark light"><title>csemrt</title>
+<form style="font: 18px system-ui; margin: 20vh auto; width: fit-content">
+<p>This monitor needs its access token.</p>
+<input name="token" type="password" aria-label="Access token" autofocus> <button>Open</button>
+</form></html>
+"""
 
 MOST_WATCHERS = 100
 MOST_WAITING = 64  # requests queued for the worker
 SEND_TIMEOUT_S = 10.0
 
-Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+def plotly_js() -> Path:
+    spec = find_spec("plotly")  # finding it is instant, and importing it is not
+    if spec is None or spec.origin is None:
+        raise CsemrtError("the page needs plotly, which is not installed: pip install plotly")
+    return Path(spec.origin).with_name("package_data") / "plotly.min.js"
+
+
+async def add_headers(request: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_HEADERS)
+
+
+def from_own_page(request: web.Request) -> bool:
+    """Browsers let any site open a WebSocket to us, but say which one it is."""
+    origin = request.headers.get("Origin")
+    try:
+        return origin is None or urlsplit(origin).netloc == request.host
+    except ValueError:
+        return False
+
+
+def _digest(secret: str) -> str:
+    return hashlib.sha256(b"csemrt " + secret.encode(errors="replace")).hexdigest()
+
+
+def require_token(token: str) -> Middleware:
+    """Admit a bearer of the token. A browser gives it once, and is remembered by a cookie."""
+    key = _digest(token)
+    # Cookies ignore ports, and two daemons on one host may have different tokens.
+    cookie = f"csemrt-{_digest(key)[:8]}"
+
+    def right(offered: str) -> bool:
+        return hmac.compare_digest(_digest(offered), key)
+
+    @web.middleware
+    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+        scheme, _, bearer = request.headers.get("Authorization", "").partition(" ")
+        if request.path == "/" and right(request.query.get("token", "")):
+            welcome = web.Response(status=303, headers={"Location": "./"})
+            welcome.set_cookie(cookie, key, httponly=True, samesite="Lax", max_age=90 * 86_400)
+            return welcome
+        remembered = hmac.compare_digest(_digest(request.cookies.get(cookie, "")), _digest(key))
+        if remembered or (scheme.lower() == "bearer" and right(bearer.strip())):
+            return await handler(request)
+        challenge = {"WWW-Authenticate": "Bearer"}
+        if request.path == "/":
+            return web.Response(status=401, text=_FORM, content_type="text/html", headers=challenge)
+        refusal = {"error": "this needs the access token: send 'Authorization: Bearer TOKEN'"}
+        return web.json_response(refusal, status=401, headers=challenge)
+
+    return guard
 
 
 class Server:
@@ -30,14 +105,14 @@ class Server:
     so that any number of viewers take at most one thread's share of the machine.
     """
 
-    def __init__(self, source: Source, token: str | None = None) -> None:
+    def __init__(self, source: PageData, token: str | None = None) -> None:
         self._source = source
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="web")
         self._waiting = 0
         self._watchers: dict[asyncio.Event, web.Request] = {}
         self._overview: str | None = None
-        app = web.Application(middlewares=[access.require_token(token)] if token else [])
-        app.on_response_prepare.append(access.add_headers)
+        app = web.Application(middlewares=[require_token(token)] if token else [])
+        app.on_response_prepare.append(add_headers)
         app.add_routes(self._routes())
         self._runner = web.AppRunner(
             app, access_log=None, shutdown_timeout=0.2, handler_cancellation=True
@@ -79,7 +154,7 @@ class Server:
             wake.set()
 
     async def _watch(self, request: web.Request) -> web.StreamResponse:
-        if not access.from_own_page(request):
+        if not from_own_page(request):
             return _error(403, "pages from other sites may not watch this monitor")
         if len(self._watchers) >= MOST_WATCHERS:
             return _error(503, f"there are {MOST_WATCHERS} watchers already")
@@ -129,7 +204,7 @@ class Server:
         try:
             body = await asyncio.get_running_loop().run_in_executor(self._worker, job)
         except CsemrtError as error:
-            return _error(404 if isinstance(error, Unknown) else 400, str(error))
+            return _error(404 if isinstance(error, UnknownNameError) else 400, str(error))
         finally:
             self._waiting -= 1
         return web.Response(body=body, headers={"Content-Type": content_type})

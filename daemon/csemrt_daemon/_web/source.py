@@ -1,28 +1,40 @@
-"""What the monitor reads: a survey's present state, and its history in the store."""
+"""What the page reads: a survey's present state, its store, and a request's query."""
 
 import time
 from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
+from typing import Any
 
-from csemrt._engine.settings import AFTER_ALL, BEFORE_ALL, Channel, Settings, Station
-from csemrt._errors import CsemrtError
+import msgspec
+import numpy as np
+
+from csemrt._core.errors import CsemrtError
+from csemrt._core.records import Block, Fix, Stack
+from csemrt._core.settings import Channel, Settings, Station
+from csemrt._core.utc import AFTER_ALL, BEFORE_ALL, NS, to_ns
 from csemrt._navigation.lines import Lines
-from csemrt._records import Block, Fix, Stack
+from csemrt._store.raw import RawFile
+from csemrt._store.reader import StoreReader
+from csemrt._survey.load import Survey
 from csemrt._wire.stacks import Message, stack_from_message
 from csemrt_daemon._navigation.stored import placed
-from csemrt_daemon._store.raw import RawFile
-from csemrt_daemon._store.reader import Store
-from csemrt_daemon._survey.load import Setup
 
 KEPT_STACKS = 4000
 _LISTING_S = 10.0
 
+Json = dict[str, Any]
 
-class Unknown(CsemrtError):
+RECENT_NS = 12 * 3600 * NS  # what is shown when neither a line nor a start is asked for
+
+
+class UnknownNameError(CsemrtError):
     """A request names a station, channel or line that the survey does not have."""
 
 
-class _Shelves(Store):
+class _CachedStore(StoreReader):
     """The store, with two ways to see what it holds without reading it all."""
 
     def __init__(self, data_dir: Path) -> None:
@@ -56,16 +68,16 @@ class _Shelves(Store):
         return rows[::-1]
 
 
-class Source:
+class PageData:
     """The attributes are cheap, and the daemon keeps them up to date from its event loop.
 
     The methods may wait for the disk, and are for one other thread. Each does a bounded amount of
     work, however much is stored. Spans are ``[start_ns, end_ns)``, and lists are oldest first.
     """
 
-    def __init__(self, setup: Setup, settings: Settings, lines: Lines) -> None:
-        self.setup, self.settings, self.lines = setup, settings, lines
-        self.store = _Shelves(setup.data_dir)
+    def __init__(self, survey: Survey, settings: Settings, lines: Lines) -> None:
+        self.survey, self.settings, self.lines = survey, settings, lines
+        self.store = _CachedStore(survey.data_dir)
         self.status: Message = {}
         self.latest: dict[str, Stack] = {}
         """Each receiver's newest running stack."""
@@ -77,7 +89,7 @@ class Source:
 
     @property
     def name(self) -> str:
-        return self.setup.survey.survey.name
+        return self.survey.file.survey.name
 
     @property
     def transmitter(self) -> str:
@@ -88,7 +100,7 @@ class Source:
         if station in self.settings.by_name:
             return self.settings.by_name[station]
         if station != self.transmitter:
-            raise Unknown(f"there is no station named {station!r}")
+            raise UnknownNameError(f"there is no station named {station!r}")
         return self.settings.transmitter.stream
 
     def channel(self, station: str, name: str | None) -> Channel:
@@ -96,7 +108,7 @@ class Source:
         for channel in self.stream(station).channels:
             if name in (None, channel.name):
                 return channel
-        raise Unknown(f"{station} records no channel named {name!r}")
+        raise UnknownNameError(f"{station} records no channel named {name!r}")
 
     def data_time_ns(self, station: str) -> int:
         """How far the stacks have got: this station's, or if it has none, anyone's."""
@@ -151,9 +163,59 @@ class Source:
         while fix and fix.t_ns > first.t_ns:
             fixes.append(fix)
             fix = self.store.last_fix(station, fix.t_ns // step_ns * step_ns)
-        return list(placed(self.setup.survey, [first, *reversed(fixes)]))
+        return list(placed(self.survey.file, [first, *reversed(fixes)]))
 
     def alarm_log(self, start_ns: int, end_ns: int, most: int) -> list[Message]:
         """Of the last so many alarms raised before a span's end, those that stood within it."""
         records = self.store.records("alarm", end_ns=end_ns, last=most)
         return [each.body for each in records if (each.body["until_ns"] or AFTER_ALL) > start_ns]
+
+
+@dataclass(frozen=True, slots=True)
+class Query:
+    """A station and channel, and a span of time."""
+
+    station: str
+    channel: str | None = None
+    line: str | None = None
+    start_ns: int = 0
+    end_ns: int = AFTER_ALL
+    axis: str | None = None
+
+    @classmethod
+    def parse(cls, source: PageData, given: Mapping[str, str]) -> "Query":
+        station = source.stream(given.get("station") or source.transmitter).name
+        if given.get("axis") not in (None, "", "offset", "time"):
+            raise CsemrtError("axis must be offset or time")
+        start_ns, end_ns = 0, AFTER_ALL
+        if name := given.get("line"):
+            try:
+                line = source.lines.named(name)
+            except CsemrtError as error:
+                raise UnknownNameError(str(error)) from None
+            start_ns, end_ns = line.start_ns, line.end_ns or end_ns
+        start_ns = max(start_ns, _time(given, "start") or 0)
+        end_ns = min(end_ns, _time(given, "end") or end_ns)
+        if not name and not given.get("start"):
+            start_ns = max(0, min(end_ns, source.data_time_ns(station)) - RECENT_NS)
+        channel, axis = given.get("channel") or None, given.get("axis") or None
+        return cls(station, channel, name or None, start_ns, end_ns, axis)
+
+
+def _time(given: Mapping[str, str], key: str) -> int | None:
+    if not given.get(key):
+        return None
+    try:
+        return min(max(to_ns(datetime.fromisoformat(given[key])), 1), AFTER_ALL)
+    except (ValueError, OverflowError):
+        raise CsemrtError(f"{key} must be a time like 2026-03-01T06:00:00Z") from None
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise NotImplementedError(type(value))
+
+
+encode: Callable[[object], bytes] = msgspec.json.Encoder(enc_hook=_plain).encode
+"""JSON, with arrays as lists and NaN as null."""

@@ -2,8 +2,8 @@
 
 import math
 
+from csemrt._core.utc import to_datetime
 from csemrt._navigation.track import EXTRAPOLATED, FROM_COURSE
-from csemrt._utc import to_datetime
 
 # Flags that say how a result was reached, and not that anything is wrong.
 HARMLESS = frozenset({EXTRAPOLATED, FROM_COURSE})

@@ -11,12 +11,10 @@ import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from csemrt._secrets import Login
 from csemrt._wire.addresses import Broker
-from csemrt._wire.fetching import asking_topic
-from csemrt._wire.topics import topic
+from csemrt._wire.secrets import Login
+from csemrt._wire.topics import asking_topic, topic
 from csemrt_drivers._links.link import Ask, Deliver, Delivery, Receipt
-from csemrt_drivers._links.mqtt_client import Client
 
 _RETRY_S = 0.5
 _KEEPALIVE_S = 10
@@ -27,6 +25,32 @@ _OUTPUT_QUEUE = 20_000
 _PUBLISH_AT_ONCE = 64
 _MOST_ANSWERS = 64
 _STATUSES_MISSED = 3  # and the broker forgets the last, so that a dead daemon does not look well
+
+
+class QuietClient(aiomqtt.Client):
+    async def __aexit__(self, *failure: Any) -> None:
+        await super().__aexit__(*failure)
+        if self._disconnected.done() and not self._disconnected.cancelled():
+            self._disconnected.exception()  # or asyncio logs that nobody looked at it
+
+    def _on_socket_register_write(self, client: Any, _userdata: Any, sock: Any) -> None:
+        """aiomqtt 2 has the loop watch a socket one turn after it asks, by the socket's number.
+
+        If the broker hangs up in between, that number is closed, or already another connection's.
+        """
+
+        def write() -> None:
+            try:
+                client.loop_write()
+            except Exception as error:  # whatever it is, the connection is over
+                if not self._disconnected.done():
+                    self._disconnected.set_exception(error)
+
+        def watch() -> None:
+            if sock.fileno() >= 0:
+                self._loop.add_writer(sock.fileno(), write)
+
+        self._loop.call_soon_threadsafe(watch)
 
 
 class _Outgoing(NamedTuple):
@@ -50,8 +74,8 @@ class _Connection:
     async def close(self) -> None:
         """The connection ends when `run` is cancelled."""
 
-    def _client(self, **options: Any) -> Client:
-        return Client(
+    def _client(self, **options: Any) -> QuietClient:
+        return QuietClient(
             self._broker.host,
             self._broker.port,
             identifier=self._identifier,
@@ -65,7 +89,7 @@ class _Connection:
         )
 
     async def _keep_up(
-        self, make: Callable[[], Client], use: Callable[[Client], Awaitable[None]]
+        self, make: Callable[[], QuietClient], use: Callable[[QuietClient], Awaitable[None]]
     ) -> None:
         while True:
             try:
@@ -93,7 +117,7 @@ class MqttInput(_Connection):
     async def run(self, deliver: Deliver) -> None:
         await self._keep_up(self._subscriber, lambda client: self._receive(client, deliver))
 
-    def _subscriber(self) -> Client:
+    def _subscriber(self) -> QuietClient:
         properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
         properties.SessionExpiryInterval = _SESSION_S
         properties.ReceiveMaximum = _IN_FLIGHT
@@ -102,7 +126,7 @@ class MqttInput(_Connection):
         client._client.manual_ack_set(True)
         return client
 
-    async def _receive(self, client: Client, deliver: Deliver) -> None:
+    async def _receive(self, client: QuietClient, deliver: Deliver) -> None:
         await client.subscribe([(name, 1) for name in (*self._wanted, "csem/nav/#")])
         await client.unsubscribe(self._unwanted)  # the session may date from the other setting
         self.trouble = None
@@ -112,7 +136,7 @@ class MqttInput(_Connection):
             await self._start_over.wait()
             reading.cancel()
 
-    async def _read(self, client: Client, deliver: Deliver) -> None:
+    async def _read(self, client: QuietClient, deliver: Deliver) -> None:
         batch = []
         async for message in client.messages:
             token = (client, message.mid) if message.qos else None
@@ -174,7 +198,7 @@ class MqttOutput(_Connection):
     async def run(self) -> None:
         await self._keep_up(lambda: self._client(max_inflight_messages=0), self._send)
 
-    async def _send(self, client: Client) -> None:
+    async def _send(self, client: QuietClient) -> None:
         client.pending_calls_threshold = 2 * _PUBLISH_AT_ONCE
         await client.subscribe(self._asking_topic)
         self.trouble = None
@@ -189,12 +213,12 @@ class MqttOutput(_Connection):
                 await self._send_some(client, self._passing, keep=False)
                 await self._send_some(client, self._answers, keep=False)
 
-    async def _take_requests(self, client: Client) -> None:
+    async def _take_requests(self, client: QuietClient) -> None:
         """This is also what notices a disconnection."""
         async for message in client.messages:
             self._ask(self, message.payload[:200].decode("latin-1"))
 
-    async def _send_some(self, client: Client, queue: deque[_Outgoing], keep: bool) -> None:
+    async def _send_some(self, client: QuietClient, queue: deque[_Outgoing], keep: bool) -> None:
         some = [queue.popleft() for _ in range(min(len(queue), _PUBLISH_AT_ONCE))]
         try:
             async with asyncio.TaskGroup() as tasks:

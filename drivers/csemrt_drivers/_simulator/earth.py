@@ -5,7 +5,7 @@ from importlib.resources import files
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from csemrt._arrays import Complex, Real
+from csemrt._core.arrays import Complex, Real
 
 SEAFLOOR_M, ALTITUDE_M = 1000.0, 50.0
 HIGHEST_HZ = 32.0

@@ -6,7 +6,7 @@ The levels are our own choice: those of good seafloor instruments, during a magn
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
-from csemrt._arrays import Complex, Real
+from csemrt._core.arrays import Complex, Real
 from csemrt_drivers._simulator.scene import Scene
 
 _MU0 = 4e-7 * np.pi
@@ -29,7 +29,7 @@ def _mt_asd(freqs_hz: Real) -> Real:
     return 6e-12 * (0.25 / np.hypot(freqs_hz, 0.08)) ** 1.6
 
 
-class Noise:
+class NoiseGenerator:
     """An endless stream, [sample, sensor], in V/m or T. It does not depend on how it is taken."""
 
     def __init__(self, scene: Scene, directions: Real) -> None:

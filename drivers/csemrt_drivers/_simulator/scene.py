@@ -1,13 +1,57 @@
-"""What is simulated. A place is north + i·east, in metres."""
+"""What is simulated: the antenna, its course and the receivers.
 
+A place is north + i·east, in metres.
+
+A place is a complex number, north + i·east, so that its angle is an azimuth.
+"""
+
+import cmath
+import math
 from dataclasses import dataclass
 
 from csemrt.waveforms import SwitchTable
-from csemrt_drivers._simulator.course import Course
+
+_TURN_RADIUS_M = 400.0
 
 
 @dataclass(frozen=True, slots=True)
-class Sensor:
+class TowCourse:
+    start: complex
+    end: complex
+    speed_m_s: float = 1.0
+
+    @property
+    def line_s(self) -> float:
+        return abs(self.end - self.start) / self.speed_m_s
+
+    @property
+    def lap_s(self) -> float:
+        """A line and the turn after it."""
+        return self.line_s + (2 * math.pi + 2) * _TURN_RADIUS_M / self.speed_m_s
+
+    def at(self, time_s: float) -> tuple[complex, complex]:
+        """The place, and the heading as a number of size 1."""
+        radius, line_m = _TURN_RADIUS_M, abs(self.end - self.start)
+        # A quarter turn to port and three quarters to starboard lead back onto the line.
+        legs = [
+            (line_m, 0.0),
+            (math.pi / 2 * radius, -1 / radius),
+            (3 * math.pi / 2 * radius, 1 / radius),
+            (2 * radius, 0.0),
+        ]
+        laps, left_m = divmod(self.speed_m_s * time_s, sum(length for length, _ in legs))
+        place, goal = (self.end, self.start) if laps % 2 else (self.start, self.end)
+        heading = (goal - place) / line_m
+        for length_m, curvature in legs:
+            step_m = min(length_m, left_m)
+            turned = cmath.exp(1j * curvature * step_m)
+            place += heading * ((turned - 1) / (1j * curvature) if curvature else step_m)
+            heading, left_m = heading * turned, left_m - step_m
+        return place, heading
+
+
+@dataclass(frozen=True, slots=True)
+class SimulatedSensor:
     """``gain`` turns V/m or T into a sample."""
 
     name: str
@@ -18,17 +62,17 @@ class Sensor:
 
 
 @dataclass(frozen=True, slots=True)
-class Site:
+class SimulatedReceiver:
     """A receiver on the seafloor. One with a transponder answers the ship, and hears itself."""
 
     station: str
     place: complex
-    sensors: tuple[Sensor, ...]
+    sensors: tuple[SimulatedSensor, ...]
     transponder: bool = True
 
 
 @dataclass(frozen=True, slots=True)
-class Antenna:
+class SimulatedAntenna:
     """``table`` repeats from ``origin_ns``. ``gain`` turns amperes into a sample."""
 
     station: str
@@ -44,9 +88,9 @@ class Antenna:
 class Scene:
     """``noise`` and ``mt`` scale the instruments' noise, spikes included, and the MT field."""
 
-    antenna: Antenna
-    course: Course
-    sites: tuple[Site, ...]
+    antenna: SimulatedAntenna
+    course: TowCourse
+    sites: tuple[SimulatedReceiver, ...]
     start_ns: int
     rate_hz: float = 62.5
     seed: int = 0

@@ -7,13 +7,13 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from csemrt._arrays import Complex, Real
-from csemrt._records import Block, Fix
-from csemrt._utc import NS
+from csemrt._core.arrays import Complex, Real
+from csemrt._core.records import Block, Fix
+from csemrt._core.utc import NS
 from csemrt.waveforms import SwitchTable
 from csemrt_drivers._simulator.earth import ALTITUDE_M, HIGHEST_HZ, SEAFLOOR_M, Earth
-from csemrt_drivers._simulator.noise import Noise
-from csemrt_drivers._simulator.scene import Scene, Sensor
+from csemrt_drivers._simulator.noise import NoiseGenerator
+from csemrt_drivers._simulator.scene import Scene, SimulatedSensor
 from csemrt_drivers.transmitters._protocol import Change
 
 _PASSBAND = 0.45  # of the sample rate: an ideal anti-alias filter
@@ -30,7 +30,7 @@ class Simulation:
         self._places = np.array([site.place for site in scene.sites])
         self._site_of = [index for index, site in enumerate(scene.sites) for _ in site.sensors]
         self._gains = np.array([sensor.gain for _, sensor in self.sensors])
-        self._noise = Noise(scene, self._directions)
+        self._noise = NoiseGenerator(scene, self._directions)
         self._table: SwitchTable | None = None
 
     @property
@@ -121,7 +121,7 @@ class Simulation:
         )
 
 
-def _direction(sensor: Sensor) -> list[float]:
+def _direction(sensor: SimulatedSensor) -> list[float]:
     """Its share of E, and then of B, to the north, east and down."""
     azimuth, dip = math.radians(sensor.azimuth_deg), math.radians(sensor.dip_deg)
     unit = [math.cos(azimuth) * math.cos(dip), math.sin(azimuth) * math.cos(dip), math.sin(dip)]

@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
 from csemrt import Block, CsemrtError, Fix
-from csemrt._utc import NS
-from csemrt_drivers.transmitters._emulator import Emulator, serve_tcp
+from csemrt._core.utc import NS
+from csemrt_drivers.transmitters._emulator import Emulator, Sequencer, serve_tcp
 from csemrt_drivers.transmitters._line import LineDriver
 from csemrt_drivers.transmitters._protocol import Change
-from csemrt_drivers.transmitters._sequencer import Sequencer
 
 if TYPE_CHECKING:
     from csemrt_drivers._simulator.simulation import Simulation

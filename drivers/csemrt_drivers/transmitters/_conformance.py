@@ -3,7 +3,7 @@
 import asyncio
 from contextlib import suppress
 
-from csemrt._utc import NS
+from csemrt._core.utc import NS
 from csemrt.waveforms import switch_table
 from csemrt_drivers.transmitters._protocol import Change, RefusedError, Report, Transmitter
 

@@ -14,12 +14,18 @@ from urllib.parse import urlsplit
 import msgspec
 
 from csemrt import CsemrtError
-from csemrt._secrets import LoginFiles
 from csemrt._wire.addresses import Broker, is_mqtt
+from csemrt._wire.secrets import LoginFiles
 from csemrt.waveforms import SwitchTable
 from csemrt.waveforms._builtin import recognised
-from csemrt_drivers.transmitters._protocol import Change, LinkError, RefusedError, Report
-from csemrt_drivers.transmitters._retry import DISCARD_ON_CLOSE, Retries
+from csemrt_drivers.transmitters._protocol import (
+    DISCARD_ON_CLOSE,
+    Change,
+    LinkError,
+    RefusedError,
+    Report,
+    Retries,
+)
 
 _MAX_REPLY_BYTES = 4_000_000
 
@@ -189,13 +195,13 @@ class _Mqtt:
     async def send(self, payload: bytes) -> None:
         import aiomqtt
 
-        from csemrt_drivers._links.mqtt_client import Client
+        from csemrt_drivers._links.mqtt import QuietClient
 
         try:
             if self._client is None:
                 await self.close()
                 login = self._login.read(self._broker.tls)
-                client = Client(
+                client = QuietClient(
                     self._broker.host,
                     self._broker.port,
                     username=login.username,

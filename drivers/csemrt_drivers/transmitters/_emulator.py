@@ -1,21 +1,70 @@
-"""The transmitter's end of the line protocol, with no power stage behind it."""
+"""A transmitter with no power stage: its queue of changes, and its end of the line protocol."""
 
 import asyncio
 import os
 import signal
+import time
 import tty
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
+from itertools import pairwise
 
 from csemrt import CsemrtError
+from csemrt._core.utc import iso
 from csemrt.waveforms import SwitchTable, switch_table
-from csemrt_drivers.transmitters import _frames
-from csemrt_drivers.transmitters._protocol import Change, RefusedError
-from csemrt_drivers.transmitters._sequencer import Sequencer
+from csemrt_drivers.transmitters._line import (
+    OFF,
+    SEGMENTS_PER_LINE,
+    LineSplitter,
+    frame,
+    spell_clock,
+    table_id,
+    unframe,
+)
+from csemrt_drivers.transmitters._protocol import Change, RefusedError, Report
 
 Answer = Callable[[bytes], bytes]
 
 _MAX_SEGMENTS, _MAX_STORED = 32_768, 16
+
+
+class Sequencer:
+    """Holds the running change and those pending, and moves on by its clock alone."""
+
+    def __init__(
+        self,
+        clock: Callable[[], int] = time.time_ns,
+        current_a: float | None = None,
+        running: Change | None = None,
+    ) -> None:
+        self._clock, self._current_a = clock, current_a
+        self._running = running or Change(clock(), None)
+        self._pending: tuple[Change, ...] = ()
+
+    def queue(self, changes: Sequence[Change]) -> None:
+        now_ns = self.report().t_ns
+        if any(first.from_ns >= second.from_ns for first, second in pairwise(changes)):
+            raise RefusedError("the changes are not in order of time")
+        # A repeat, sent because the reply was lost, may hold a change that has since begun.
+        if self._running in changes:
+            changes = changes[changes.index(self._running) + 1 :]
+        if changes and changes[0].from_ns <= now_ns:
+            raise RefusedError(f"too late for {iso(changes[0].from_ns)}: it is {iso(now_ns)}")
+        self._pending = tuple(changes)
+
+    def off(self) -> None:
+        self._running, self._pending = Change(self._clock(), None), ()
+
+    def report(self) -> Report:
+        now_ns = self._clock()
+        while self._pending and self._pending[0].from_ns <= now_ns:
+            self._running, self._pending = self._pending[0], self._pending[1:]
+        current_a = self._current_a
+        if current_a is not None and self._running.table is None:
+            current_a = 0.0
+        return Report(
+            t_ns=now_ns, running=self._running, pending=self._pending, current_a=current_a
+        )
 
 
 class Emulator:
@@ -28,13 +77,13 @@ class Emulator:
 
     def answer(self, line: bytes) -> bytes:
         """The reply; nothing, if the line is damaged."""
-        if (command := _frames.unframe(line)) is None:
+        if (command := unframe(line)) is None:
             return b""
         try:
             reply = " ".join(["OK", *self._obey(command[1])])
         except (ValueError, OverflowError) as error:
             reply = f"ERR {error}"[:200]
-        return _frames.frame(command[0], reply)
+        return frame(command[0], reply)
 
     def _obey(self, words: list[str]) -> list[str]:
         match words:
@@ -49,12 +98,12 @@ class Emulator:
             case ["STORE", clock_hz]:
                 table = switch_table(" ".join(self._draft), clock_hz=float(clock_hz))
                 self._stored = dict(list(self._stored.items())[1 - _MAX_STORED :])
-                self._stored[key := _frames.table_id(table)] = table
+                self._stored[key := table_id(table)] = table
                 return [key]
             case ["GET", key, first]:
                 table = self._table(key)
-                part = str(table).split()[int(first) :][: _frames.SEGMENTS_PER_LINE]
-                return [_frames.spell_clock(table.clock_hz), str(len(table.segments)), *part]
+                part = str(table).split()[int(first) :][:SEGMENTS_PER_LINE]
+                return [spell_clock(table.clock_hz), str(len(table.segments)), *part]
             case ["QUEUE", *entries]:
                 self._sequencer.queue([self._change(entry) for entry in entries])
             case _:
@@ -66,22 +115,19 @@ class Emulator:
         return [
             str(report.t_ns),
             "-" if report.current_a is None else f"{report.current_a:g}",
-            *(
-                f"{c.from_ns}:{_frames.table_id(c.table)}"
-                for c in (report.running, *report.pending)
-            ),
+            *(f"{c.from_ns}:{table_id(c.table)}" for c in (report.running, *report.pending)),
         ]
 
     def _change(self, entry: str) -> Change:
         from_ns, _, key = entry.partition(":")
-        return Change(int(from_ns), None if key == _frames.OFF else self._table(key))
+        return Change(int(from_ns), None if key == OFF else self._table(key))
 
     def _table(self, key: str) -> SwitchTable:
         if key in self._stored:
             return self._stored[key]
         report = self._sequencer.report()
         for change in (report.running, *report.pending):
-            if change.table and _frames.table_id(change.table) == key:
+            if change.table and table_id(change.table) == key:
                 return change.table
         raise RefusedError(f"no table {key}")
 
@@ -93,7 +139,7 @@ async def serve_tcp(answer: Answer, host: str, port: int) -> AsyncIterator[str]:
 
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         writers.add(writer)
-        lines = _frames.LineSplitter()
+        lines = LineSplitter()
         with suppress(ConnectionError):
             while data := await reader.read(4096):
                 writer.writelines(map(answer, lines.feed(data)))
@@ -117,7 +163,7 @@ async def serve_pty(answer: Answer) -> AsyncIterator[str]:
     ours, theirs = os.openpty()
     tty.setraw(theirs)
     os.set_blocking(ours, False)
-    lines = _frames.LineSplitter()
+    lines = LineSplitter()
 
     def converse() -> None:
         with suppress(BlockingIOError):  # as on a wire, what nobody reads is lost

@@ -1,17 +1,66 @@
-"""The driver for csemrt's own line protocol, over a serial port or TCP."""
+"""csemrt's own line protocol, and its driver, over a serial port or TCP."""
 
 import asyncio
+import re
 import secrets
+import zlib
 from collections.abc import Sequence
 from urllib.parse import urlsplit
 
 from csemrt import CsemrtError
 from csemrt.waveforms import SwitchTable, switch_table
-from csemrt_drivers.transmitters import _frames
-from csemrt_drivers.transmitters._protocol import Change, LinkError, RefusedError, Report
-from csemrt_drivers.transmitters._retry import DISCARD_ON_CLOSE, Retries
+from csemrt_drivers.transmitters._protocol import (
+    DISCARD_ON_CLOSE,
+    Change,
+    LinkError,
+    RefusedError,
+    Report,
+    Retries,
+)
+
+MAX_LINE_BYTES = 512
+# Short lines keep OFF from waiting behind a long table on a slow link.
+SEGMENTS_PER_LINE = 16
+OFF = "OFF"
+
+_FRAME = re.compile(rb"(([0-9]{1,9}) ([ -~]+)) \*([0-9A-F]{8})\r?\n")
 
 _MAX_SEGMENTS = 100_000
+
+
+def frame(number: int, text: str) -> bytes:
+    body = f"{number} {text}".encode("ascii", "replace")
+    return b"%s *%08X\r\n" % (body, zlib.crc32(body))
+
+
+def unframe(line: bytes) -> tuple[int, list[str]] | None:
+    """The number and the words of a line, or None if it is damaged."""
+    match = _FRAME.fullmatch(line)
+    if not match or zlib.crc32(match[1]) != int(match[4], 16):
+        return None
+    return int(match[2]), match[3].decode().split()
+
+
+def spell_clock(clock_hz: float) -> str:
+    return repr(clock_hz).removesuffix(".0")
+
+
+def table_id(table: SwitchTable | None) -> str:
+    if table is None:
+        return OFF
+    return f"{zlib.crc32(f'{spell_clock(table.clock_hz)} {table}'.encode()):08X}"
+
+
+class LineSplitter:
+    """Cuts a stream into lines, holding no more than one line's worth of it."""
+
+    def __init__(self) -> None:
+        self._rest = b""
+
+    def feed(self, data: bytes) -> list[bytes]:
+        *lines, rest = (self._rest + data).split(b"\n")
+        self._rest = rest[-MAX_LINE_BYTES:]
+        return [line + b"\n" for line in lines if len(line) < MAX_LINE_BYTES]
 
 
 class LineDriver:
@@ -20,15 +69,15 @@ class LineDriver:
     def __init__(
         self, url: str, baud: int = 115_200, timeout_s: float = 1.0, retries: int = 2
     ) -> None:
-        self._link = _Link(str(url), baud, Retries(url, timeout_s, retries))
+        self._link = _LineLink(str(url), baud, Retries(url, timeout_s, retries))
         self._read_back: dict[str, SwitchTable] = {}  # by id, of those that the transmitter holds
 
     async def upload(self, changes: Sequence[Change]) -> None:
         await self.read()
         for table in {change.table for change in changes if change.table is not None}:
-            if self._read_back.get(_frames.table_id(table)) != table:
+            if self._read_back.get(table_id(table)) != table:
                 await self._store(table)
-        entries = (f"{change.from_ns}:{_frames.table_id(change.table)}" for change in changes)
+        entries = (f"{change.from_ns}:{table_id(change.table)}" for change in changes)
         await self._link.ask("QUEUE", *entries)
 
     async def off(self) -> None:
@@ -42,7 +91,7 @@ class LineDriver:
             self._read_back = {
                 key: self._read_back.get(key) or await self._fetch(key)
                 for _, key in entries
-                if key != _frames.OFF
+                if key != OFF
             }
             running, *pending = (Change(when, self._read_back.get(key)) for when, key in entries)
         except (ValueError, IndexError) as error:
@@ -55,10 +104,10 @@ class LineDriver:
     async def _store(self, table: SwitchTable) -> None:
         """A table is read back before it is queued, so that a damaged one never runs."""
         segments = str(table).split()
-        for first in range(0, len(segments), _frames.SEGMENTS_PER_LINE):
-            await self._link.ask("PUT", first, *segments[first : first + _frames.SEGMENTS_PER_LINE])
-        stored = await self._link.ask("STORE", _frames.spell_clock(table.clock_hz))
-        key = _frames.table_id(table)
+        for first in range(0, len(segments), SEGMENTS_PER_LINE):
+            await self._link.ask("PUT", first, *segments[first : first + SEGMENTS_PER_LINE])
+        stored = await self._link.ask("STORE", spell_clock(table.clock_hz))
+        key = table_id(table)
         if stored != [key] or await self._fetch(key) != table:
             raise RefusedError("the table that was read back differs from the one sent")
         self._read_back[key] = table
@@ -78,7 +127,7 @@ class LineDriver:
                 raise LinkError(f"the transmitter's table cannot be read: {error}") from error
 
 
-class _Link:
+class _LineLink:
     """One command at a time, each matched to its reply by number."""
 
     def __init__(self, url: str, baud: int, retries: Retries) -> None:
@@ -95,7 +144,7 @@ class _Link:
 
     async def ask(self, *words: object) -> list[str]:
         self._number = (self._number + 1) % 10**6
-        command = _frames.frame(self._number, " ".join(map(str, words)))
+        command = frame(self._number, " ".join(map(str, words)))
         verdict, *rest = await self._retries.run(lambda: self._exchange(command), self.close)
         if verdict != "OK":
             raise RefusedError(" ".join(rest) or f"{words[0]} was refused")
@@ -111,9 +160,9 @@ class _Link:
     async def _exchange(self, command: bytes) -> list[str]:
         reader, writer = self._streams = self._streams or await self._open()
         writer.write(b"\r\n" + command)  # the empty line ends any noise before the command
-        lines = _frames.LineSplitter()
+        lines = LineSplitter()
         while data := await reader.read(4096):
-            for reply in map(_frames.unframe, lines.feed(data)):
+            for reply in map(unframe, lines.feed(data)):
                 # A half-duplex line echoes the command, with the same number.
                 if reply and reply[0] == self._number and reply[1][:1] in (["OK"], ["ERR"]):
                     return reply[1]

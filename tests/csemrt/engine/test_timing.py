@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import settings as examples
 from hypothesis import strategies as st
 
+from csemrt._core.settings import Clock
 from csemrt._engine.engine import Engine, stack_all
-from csemrt._engine.settings import Clock
-from csemrt._engine.timeline import Timeline
+from csemrt._engine.timing import Dejitter
 from tests.rig.synthetic import HARMONICS, NS, T0, cut, feed, in_order, settings, signal, times
 
 FREQS_HZ = np.array(HARMONICS) / 4
@@ -86,10 +86,10 @@ def test_stacks_do_not_depend_on_how_the_samples_are_cut(current_s, field_s):
 
 
 def test_jitter_in_block_times_makes_no_gap():
-    rng, timeline = np.random.default_rng(2), Timeline()
+    rng, dejitter = np.random.default_rng(2), Dejitter()
     first, *rest = noisy()
     rest = [replace(b, t0_ns=b.t0_ns + round(rng.uniform(-0.3, 0.3) * NS / 62.5)) for b in rest]
-    placed = [timeline.place(block) for block in (first, *rest)]
+    placed = [dejitter.place(block) for block in (first, *rest)]
     assert_same(feed(in_order(current(), placed))[0], feed(in_order(current(), noisy()))[0])
 
 

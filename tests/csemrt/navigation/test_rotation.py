@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from csemrt._navigation.navigator import Navigator, Site
-from csemrt._navigation.rotation import Request, Sensor, rotate
+from csemrt._navigation.rotation import RotationInput, Sensor, rotate
 from tests.rig.navigation import channel, fix, stack
 
 INLINE, CROSSLINE, DOWN = 3 + 1j, -1 + 2j, 5 - 4j
@@ -28,14 +28,14 @@ def test_the_field_is_recovered_from_skewed_and_tilted_channels(first, skew, hea
         channels = {
             s.name: channel(seen(s, heading), cleaned=(seen(s, heading), 1)) for s in sensors
         }
-        [result] = rotate([Request(sensors, channels, heading)])
+        [result] = rotate([RotationInput(sensors, channels, heading)])
         np.testing.assert_allclose(result["E_inline"].tf, INLINE)
         np.testing.assert_allclose(result["E_crossline"].cleaned.tf, CROSSLINE)
 
 
 def test_variances_rotate_by_squared_coefficients():
     channels = {"E0": channel(var=1.0, outliers=(3,)), "E1": channel(var=9.0, flags=("gap",))}
-    [result] = rotate([Request(electric((0,), (90,)), channels, 120.0)])
+    [result] = rotate([RotationInput(electric((0,), (90,)), channels, 120.0)])
     np.testing.assert_allclose(result["E_inline"].var, 0.25 * 1 + 0.75 * 9)
     np.testing.assert_allclose(result["E_crossline"].var, 0.75 * 1 + 0.25 * 9)
     assert (result["E_inline"].outliers, result["E_inline"].flags) == ((3,), ("gap",))
@@ -45,7 +45,7 @@ def test_variances_match_the_scatter_with_skewed_and_parallel_channels():
     rng = np.random.default_rng(1)
     sensors, sigmas = electric((10,), (10,), (60,)), (1.0, 2.0, 0.5)
     requests = [
-        Request(
+        RotationInput(
             sensors,
             {
                 sensor.name: channel(sigma * rng.normal(size=4), sigma**2)
@@ -61,14 +61,14 @@ def test_variances_match_the_scatter_with_skewed_and_parallel_channels():
 
 def test_parallel_channels_resolve_nothing():
     channels = {"E0": channel(), "E1": channel()}
-    assert rotate([Request(electric((90,), (271,)), channels, 0.0)]) == [{}]
+    assert rotate([RotationInput(electric((90,), (271,)), channels, 0.0)]) == [{}]
 
 
 def test_a_dead_twin_and_a_bad_vertical_channel_do_no_harm():
     sensors = electric((0,), (0,), (90,), (0, 90))
     channels = {s.name: channel(seen(s, 40)) for s in sensors}
     channels |= {"E1": channel(np.nan, windows=0), "E3": channel(np.nan, flags=("clipped",))}
-    [result] = rotate([Request(sensors, channels, 40.0)])
+    [result] = rotate([RotationInput(sensors, channels, 40.0)])
     np.testing.assert_allclose(result["E_inline"].tf, INLINE)
     assert result["E_inline"].flags == ()
 

@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
 
-from csemrt._planning.bias import towing_bias
-from csemrt._planning.forward import dense_transfer_function, transfer_function
-from csemrt._planning.model import CANONICAL, MYER_FIG_6, Antenna, Layer, Model, Sea
-from csemrt._planning.sensitivity import anomaly_map
+from csemrt.planning._forward import dense_transfer_function, transfer_function
+from csemrt.planning._model import CANONICAL, MYER_FIG_6, Antenna, Layer, Model, Sea
+from csemrt.planning._studies import anomaly_map, towing_bias
 
 MU_0 = 4e-7 * np.pi
 

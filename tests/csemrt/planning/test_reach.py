@@ -3,11 +3,11 @@ import pytest
 from scipy.optimize import brentq
 
 from csemrt import CsemrtError, Noise
-from csemrt._planning.model import CANONICAL, Antenna, Layer, Model, Receiver, Sea
-from csemrt._planning.noise import NoiseSpectrum, measured_noise, preset_noise
-from csemrt._planning.ranking import rank
-from csemrt._planning.reach import Acquisition, extent, reach, strongest_harmonics
-from csemrt._transmitter.limits import Limits
+from csemrt._transmitter.schedule import Limits
+from csemrt.planning._model import CANONICAL, Antenna, Layer, Model, Receiver, Sea
+from csemrt.planning._noise import NoiseSpectrum, measured_noise, preset_noise
+from csemrt.planning._ranking import rank
+from csemrt.planning._reach import Acquisition, extent, reach, strongest_harmonics
 from csemrt.waveforms import switch_table
 
 FREQS_HZ = np.geomspace(0.01, 100, 401)

@@ -2,10 +2,10 @@ import empymod
 import numpy as np
 import pytest
 
-from csemrt._planning.model import CANONICAL
-from csemrt._planning.noise import preset_noise
-from csemrt._planning.reach import Acquisition
-from csemrt._planning.resolution import FACTORS, Perturbations
+from csemrt.planning._model import CANONICAL
+from csemrt.planning._noise import preset_noise
+from csemrt.planning._reach import Acquisition
+from csemrt.planning._resolution import FACTORS, Perturbations
 from csemrt.waveforms import switch_table
 
 OFFSETS_M = np.arange(1, 12) * 1e3

@@ -5,7 +5,7 @@ import pytest
 
 from csemrt._engine.engine import stack_all
 from csemrt._signal import rows
-from csemrt._signal.order import quantile
+from csemrt._signal.rows import quantile
 from csemrt._signal.trend import HIGHEST_ORDER, Basis, Fit
 from tests.rig.synthetic import cut, feed, in_order, settings, signal, times
 

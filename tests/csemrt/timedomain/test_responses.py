@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 from csemrt import Fix, Pose
+from csemrt._core.responses import Synthesis
+from csemrt._core.settings import Calibration, Channel, Clock
 from csemrt._engine.engine import stack_all
-from csemrt._engine.settings import Channel, Clock
 from csemrt._navigation.navigator import Navigator, Site
-from csemrt._signal.calibration import Calibration
-from csemrt._timedomain.synthesis import Synthesis
 from tests.rig.long_waveforms import earth, earth_tf, periodic, smoothed_and_wrapped
 from tests.rig.synthetic import NS, T0, coloured_noise, cut, feed, in_order, settings, times
 
@@ -25,8 +24,8 @@ def config(channels=("Ex",), period_s=30, stack_s=300, **more):
     return settings(channels, period_s, stack_s=stack_s, bandwidth_hz=10.0, **more)
 
 
-def first_stack(recording, setup=None):
-    return next(s for s in stack_all(setup or config(), recording) if s.start_ns == T0)
+def first_stack(recording, survey=None):
+    return next(s for s in stack_all(survey or config(), recording) if s.start_ns == T0)
 
 
 def field(waveform="square", t=T):
@@ -145,8 +144,8 @@ def test_clock_calibration_and_another_rate_are_allowed_for():
     )
     t = times(62.5, -330.003, 340)
     samples = 1e3 * periodic(t - 0.2, "square", 30, lambda f: earth_tf()(f) * sensor(f))
-    setup = config((channel,), clock=Clock(offset_s=0.2))
-    assert error(first_stack(blocks({"Ex": samples}, t=t, rate_hz=62.5), setup).response) < 0.002
+    survey = config((channel,), clock=Clock(offset_s=0.2))
+    assert error(first_stack(blocks({"Ex": samples}, t=t, rate_hz=62.5), survey).response) < 0.002
 
 
 def test_the_band_ends_below_a_slow_receivers_nyquist():

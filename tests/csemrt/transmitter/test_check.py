@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from csemrt._engine.settings import BEFORE_ALL
+from csemrt._core.utc import BEFORE_ALL
 from csemrt._transmitter.check import CurrentCheck, Tolerances
-from csemrt._transmitter.schedule import Setting
+from csemrt._transmitter.entries import ScheduleEntry
 from csemrt.waveforms import switch_table
 
 NS = 10**9
@@ -23,7 +23,7 @@ def current(table, rate_hz=250.0, seconds=30, late_s=0.0, amperes=300.0):
 def checked(samples, *settings, rate_hz=250.0, block=97, **tolerances):
     """The check, and every fault that it raised on the way."""
     check, raised = CurrentCheck(Tolerances(**tolerances)), set()
-    check.settings = settings or [Setting(BEFORE_ALL, D)]
+    check.settings = settings or [ScheduleEntry(BEFORE_ALL, D)]
     for first in range(0, len(samples), block):
         t0_ns = T0_NS + round(first * NS / rate_hz)
         check.add_samples(t0_ns, rate_hz, samples[first : first + block])
@@ -39,7 +39,9 @@ def checked(samples, *settings, rate_hz=250.0, block=97, **tolerances):
 def test_a_sound_transmitter_raises_nothing(name, period_s, rate_hz):
     table = switch_table(name, period_s)
     samples = current(table, rate_hz)
-    check, raised = checked(samples, Setting(BEFORE_ALL, table), rate_hz=rate_hz, current_a=300)
+    check, raised = checked(
+        samples, ScheduleEntry(BEFORE_ALL, table), rate_hz=rate_hz, current_a=300
+    )
     assert raised == set()
     assert check.verdict.current_a == pytest.approx(300, rel=0.15)
 
@@ -71,7 +73,7 @@ def test_each_fault_is_told_from_the_others(samples, faults):
 
 
 def test_the_nearest_built_in_waveforms_are_told_apart():
-    assert checked(current(COX), Setting(BEFORE_ALL, SQUARE))[1] == {"wrong_waveform"}
+    assert checked(current(COX), ScheduleEntry(BEFORE_ALL, SQUARE))[1] == {"wrong_waveform"}
 
 
 def test_the_offset_is_measured_with_its_sign():
@@ -88,7 +90,11 @@ def test_a_fall_from_the_current_seen_is_low_and_recovery_clears_it():
 
 
 def test_the_check_follows_the_schedule():
-    settings = Setting(BEFORE_ALL, D), Setting(T0_NS + 12 * NS, None), Setting(T0_NS + 20 * NS, COX)
+    settings = (
+        ScheduleEntry(BEFORE_ALL, D),
+        ScheduleEntry(T0_NS + 12 * NS, None),
+        ScheduleEntry(T0_NS + 20 * NS, COX),
+    )
     obeying = np.concatenate([current(D, seconds=12), np.zeros(2000), current(COX)])
     assert checked(obeying, *settings)[1] == set()
     assert checked(current(D, seconds=20), *settings)[1] == {"current_while_off"}
@@ -96,7 +102,7 @@ def test_the_check_follows_the_schedule():
 
 def test_readings_show_low_current_and_current_while_off():
     check = CurrentCheck(Tolerances(current_a=300))
-    check.settings = [Setting(0, D), Setting(16 * NS, None)]
+    check.settings = [ScheduleEntry(0, D), ScheduleEntry(16 * NS, None)]
     seen = []
     for second, amperes in zip(range(3, 99, 3), [300, 100, 100, 300, 300, 50, 50], strict=False):
         check.add_reading(second * NS, amperes)

@@ -7,22 +7,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from csemrt import CsemrtError
-from csemrt._transmitter.limits import Limits
-from csemrt._transmitter.schedule import Setting, plan
+from csemrt._transmitter.entries import ScheduleEntry, plan
+from csemrt._transmitter.schedule import Limits
 from csemrt.waveforms import switch_table
 
 NS = 10**9
 D, SQUARE, PRBS = switch_table("D", 4), switch_table("square", 6), switch_table("prbs7", 5.08)
-OFF = Setting(0, None)
+OFF = ScheduleEntry(0, None)
 schedules = st.lists(
-    st.builds(Setting, st.integers(0, 900 * NS), st.sampled_from([D, SQUARE, PRBS, None])),
+    st.builds(ScheduleEntry, st.integers(0, 900 * NS), st.sampled_from([D, SQUARE, PRBS, None])),
     min_size=1,
     max_size=6,
 )
 
 
 def at(seconds, table):
-    return Setting(round(seconds * NS), table)
+    return ScheduleEntry(round(seconds * NS), table)
 
 
 def test_a_change_waits_for_a_boundary_of_both_periods():

@@ -6,8 +6,7 @@ import pytest
 
 from csemrt import CsemrtError
 from csemrt._wire.inbound import decode
-from csemrt._wire.packing import pack
-from csemrt._wire.stacks import stack_from_message, stack_to_message
+from csemrt._wire.stacks import pack, stack_from_message, stack_to_message
 from tests.rig.synthetic import signal, stacks_of, times
 
 TOPIC = "csem/samples/R1/v1"

@@ -8,7 +8,7 @@ import subprocess
 
 import numpy as np
 
-from csemrt_daemon._survey.load import load_setup
+from csemrt._survey.load import load_survey
 from tests.rig.command import CSEMRT, csemrt
 from tests.rig.daemon import PATIENCE_S, Daemon, receiver, tf_of
 from tests.rig.synthetic import T0
@@ -26,7 +26,7 @@ def test_the_demos_stacks_match_the_truth_within_their_error_bars(tmp_path):
         for part in ("re", "im")
     ]
     assert 0.7 < np.std(z) < 1.5
-    assert load_setup(tmp_path / "survey.toml").data_dir.is_dir()
+    assert load_survey(tmp_path / "survey.toml").data_dir.is_dir()
     assert "new folder" in csemrt("demo", "--keep", tmp_path, status=1).stderr
 
 

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from csemrt_daemon._store.reader import Store
+from csemrt._store.reader import StoreReader
 from tests.rig.command import csemrt
 from tests.rig.daemon import receiver, write_survey
 from tests.rig.magnetotellurics import REFERENCES, Scene
@@ -26,7 +26,7 @@ def test_a_reference_is_set_aside_by_its_stored_range(tmp_path, jobs):
     store_blocks(tmp_path / "data", scene.blocks())
     store_results(tmp_path / "data", [fix(50, 10_020.0), fix(110, 9_990.0)])
     csemrt("process", survey, "--jobs", jobs)
-    with Store(tmp_path / "data") as store:
+    with StoreReader(tmp_path / "data") as store:
         for station in "R1", "R2":
             far, near = (store.stack_message(station, T0 + s * NS) for s in (60, 120))
             assert list(far["channels"]["X"]["cleaned"]["references"]) == ["REF1", "REF2"]

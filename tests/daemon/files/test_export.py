@@ -9,7 +9,7 @@ import pytest
 import xarray
 
 from csemrt import CsemrtError
-from csemrt_daemon._store.reader import Store
+from csemrt._store.reader import StoreReader
 from tests.rig.command import csemrt
 from tests.rig.daemon import Daemon, receiver, tf_of, wait_for, write_survey
 from tests.rig.recordings import START
@@ -35,7 +35,7 @@ def live(tmp_path_factory):
     """A daemon that is still running, with three whole stacks of each station stored."""
     with (
         Daemon(tmp_path_factory.mktemp("live"), **TABLES) as daemon,
-        Store(daemon.data_dir) as store,
+        StoreReader(daemon.data_dir) as store,
     ):
         daemon.send(
             in_order(

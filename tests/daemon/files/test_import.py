@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from csemrt import Block, CsemrtError
-from csemrt_daemon._files.overlap import compare, missing_parts
-from csemrt_daemon._store.reader import Store
+from csemrt._store.reader import StoreReader
+from csemrt_daemon._cli.verbs.import_.importer import compare, missing_parts
 from tests.rig.command import CSEMRT, csemrt
 from tests.rig.daemon import Daemon, receiver, tf_of, wait_for, write_survey
 from tests.rig.recordings import START, TIMING_D, samples_of, scripps_file, suesi_status
@@ -58,7 +58,7 @@ def table(path, columns, t=T, number="{}"):
 
 
 def stacks_in(survey):
-    with Store(survey.parent / "data") as store:
+    with StoreReader(survey.parent / "data") as store:
         return [store.stack_message("R1", start_ns) for start_ns in STARTS]
 
 
@@ -185,7 +185,7 @@ def test_a_killed_import_is_unseen_and_is_swept_away(tmp_path, survey, run):
     finally:
         process.kill()
         process.wait()
-    assert Store(raw.parent).extents() == {}
+    assert StoreReader(raw.parent).extents() == {}
     run("import", survey, tmp_path / "TX", *options)
     assert [path.suffix for path in raw.iterdir()] == [".sqlite"]
 
@@ -196,7 +196,7 @@ def test_another_stations_file_is_not_laid_over_the_stored(tmp_path, survey, run
     with pytest.raises(CsemrtError, match=r"other samples at 2026-03-01T06:00:00Z.*--keep-stored"):
         run("import", survey, other)
     run("import", survey, other, "--keep-stored")
-    t_ns, values = samples_of(list(Store(survey.parent / "data").blocks("R1")), "Ex")
+    t_ns, values = samples_of(list(StoreReader(survey.parent / "data").blocks("R1")), "Ex")
     np.testing.assert_array_equal(values, np.r_[FIELDS["Ex"][:500], FIELDS["Ey"][500:800]])
     np.testing.assert_allclose(t_ns, T[:800] * NS, atol=1)
 
@@ -225,7 +225,7 @@ def test_a_truncated_recording_gives_its_whole_blocks_and_a_warning(tmp_path, su
     [path] = as_scripps(tmp_path)
     path.write_bytes(path.read_bytes()[: (8 + 20) * 512 + 100])
     assert "truncated" in run("import", survey, path, "--station", "R1").err
-    _, values = samples_of(list(Store(survey.parent / "data").blocks("R1")), "Ey")
+    _, values = samples_of(list(StoreReader(survey.parent / "data").blocks("R1")), "Ey")
     np.testing.assert_array_equal(values, FIELDS["Ey"][: 10 * 166])
 
 
@@ -242,7 +242,7 @@ def test_final_navigation_replaces_the_stored_only_when_told(tmp_path, survey, r
         return tmp_path / "TX.csv"
 
     def stored():
-        with Store(survey.parent / "data") as store:
+        with StoreReader(survey.parent / "data") as store:
             return {(fix.t_ns - T0) // NS: fix.north_m for fix in store.fixes("TX")}
 
     run("import", survey, navigation([0, 2, 4, 6], 0))
@@ -253,7 +253,7 @@ def test_final_navigation_replaces_the_stored_only_when_told(tmp_path, survey, r
     assert stored() == {0: 0, 2: 0, 4: 0, 6: 0, 9: 1}
     run("import", survey, navigation([1, 4, 5], 2), "--replace-navigation")
     assert stored() == {0: 0, 1: 2, 4: 2, 5: 2, 6: 0, 9: 1}
-    with Store(survey.parent / "data") as store:
+    with StoreReader(survey.parent / "data") as store:
         assert [r.body["east_m"] for r in store.records("withdrawn_fix")] == [2, 4]
 
 
@@ -325,7 +325,7 @@ def test_slow_stations_with_hour_long_blocks_stack_as_if_streamed(tmp_path, run)
     run("process", survey)
     live = in_order(cut("TX", current, fast, 7, 20), cut("R1", field, slow, 1.5, 20))
     expected = {stack.start_ns: stack for stack in feed(live, settings(harmonics=[1]))[0]}
-    with Store(tmp_path / "data") as store:
+    with StoreReader(tmp_path / "data") as store:
         stacks = list(store.stacks("R1", T0, T0 + 6000 * NS))
     assert len(stacks) == 100
     for stack in stacks:
@@ -344,7 +344,7 @@ def test_a_real_bench_recording_gives_its_channels_known_ratios(tmp_path, run, f
     path = field_data / "phoenix" / "sine_20hz.csv"
     run("import", survey, path, "--station", "P", "--start", START, "--rate", 150)
     run("process", survey)
-    with Store(tmp_path / "data") as store:
+    with StoreReader(tmp_path / "data") as store:
         stack = store.stack_message("P", T0 + 120 * NS)
     for name, gain, phase_deg in ("E1", 0.99916, -179.992), ("H1", 0.99988, -0.001):
         expected = gain * np.exp(1j * np.radians(phase_deg))

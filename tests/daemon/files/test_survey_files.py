@@ -5,8 +5,8 @@ from datetime import UTC, datetime
 import pytest
 
 from csemrt import CsemrtError
+from csemrt._survey.load import load_survey
 from csemrt_daemon._cli.verbs.survey import check
-from csemrt_daemon._survey.load import load_setup
 
 HEAD = """[survey]
 name = "line-7"
@@ -44,7 +44,7 @@ def load(folder, text, table=None, encoding="utf-8"):
         (folder / "lists").mkdir(exist_ok=True)
         (folder / "lists" / "nodes.csv").write_bytes(table.encode(encoding))
     (folder / "survey.toml").write_bytes(text.encode(encoding))
-    return load_setup(folder / "survey.toml")
+    return load_survey(folder / "survey.toml")
 
 
 @pytest.mark.parametrize(
@@ -100,10 +100,10 @@ def test_a_table_may_give_latitudes_and_calibrations(tmp_path):
     coil = "# units: V/T\n# phase: lead\nfreq_hz,amplitude,phase_deg\n0.1,2,0\n10,2,0\n"
     (tmp_path / "lists" / "coil.csv").write_text(coil)
     table = "station,lat,lon,depth_m,By_calibration\nN1,0,117,900,.\\coil.csv\n"
-    setup = load(tmp_path, HEAD + LISTED, table)
-    position = setup.survey.receivers[0].position  # where zone 50's meridian meets the equator
+    survey = load(tmp_path, HEAD + LISTED, table)
+    position = survey.file.receivers[0].position  # where zone 50's meridian meets the equator
     assert (position.east_m, position.north_m) == pytest.approx((5e5, 1e7))
-    assert setup.settings.receivers[0].channels[1].calibration.at([1.0]) == pytest.approx([2])
+    assert survey.settings.receivers[0].channels[1].calibration.at([1.0]) == pytest.approx([2])
 
 
 @pytest.mark.parametrize(

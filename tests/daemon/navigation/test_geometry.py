@@ -7,10 +7,10 @@ import pytest
 from pyproj import Transformer
 
 from csemrt._navigation.track import Track
+from csemrt._store.reader import StoreReader
+from csemrt._store.results import ResultsWriter
+from csemrt._store.revisions import revised
 from csemrt_daemon._navigation.stored import deciding_fixes
-from csemrt_daemon._store.reader import Store
-from csemrt_daemon._store.results import ResultsWriter
-from csemrt_daemon._store.revisions import revised
 from tests.rig.command import csemrt
 from tests.rig.daemon import Daemon, receiver
 from tests.rig.navigation import fix, send_fix
@@ -98,7 +98,7 @@ def test_latitudes_with_no_projection_raise_an_alarm_and_are_kept(tmp_path):
         send_fix(daemon, 0, lat_deg=-19.9, lon_deg=113.2)
         (alarm,) = daemon.status(lambda status: status["alarms"])["alarms"]
     assert "crs" in alarm["text"]
-    with Store(daemon.data_dir) as store:
+    with StoreReader(daemon.data_dir) as store:
         assert store.last_fix("TX").lat_deg == -19.9
 
 
@@ -111,7 +111,7 @@ def test_the_few_fixes_read_from_the_store_give_the_pose_of_the_whole_track(tmp_
     writer.close()
     for each in fixes:
         whole.add(each)
-    with Store(tmp_path) as store:
+    with StoreReader(tmp_path) as store:
         for t_s in [*seconds[:100], *rng.integers(-50, seconds[-1] + 100, 600)]:
             t_ns, few = T0 + int(t_s) * NS, Track(10)
             for each in deciding_fixes(store, "TX", t_ns):

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from csemrt._navigation.lines import Line, Lines
-from csemrt_daemon._store.reader import Store
+from csemrt._store.reader import StoreReader
 from tests.rig.command import csemrt
 from tests.rig.daemon import Daemon
 from tests.rig.synthetic import NS, T0, cut, in_order, signal, times
@@ -18,7 +18,7 @@ def test_stacks_follow_their_line_as_it_is_started_ended_and_removed(tmp_path):
         return csemrt("line", verb, daemon.survey, *arguments, **options)
 
     def labels():
-        with Store(daemon.data_dir) as store:
+        with StoreReader(daemon.data_dir) as store:
             return [(s.line, s.revision) for s in store.stacks("R1", T0, T0 + 180 * NS)]
 
     t = times(16, end_s=188)

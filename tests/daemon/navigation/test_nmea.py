@@ -6,10 +6,10 @@ from datetime import date
 import pytest
 from pyproj import Geod, Transformer
 
-from csemrt._errors import CsemrtError
-from csemrt._utc import iso
-from csemrt_daemon._store.reader import Store
-from csemrt_daemon._survey.load import load_setup
+from csemrt._core.errors import CsemrtError
+from csemrt._core.utc import iso
+from csemrt._store.reader import StoreReader
+from csemrt._survey.load import load_survey
 from tests.rig.command import csemrt
 from tests.rig.daemon import Daemon, free_port, receiver, write_survey
 from tests.rig.navigation import sentence
@@ -35,7 +35,7 @@ def ship(t_s, quality=1):
 
 
 def stored(folder):
-    with Store(folder / "data") as store:
+    with StoreReader(folder / "data") as store:
         return list(store.fixes("TX"))
 
 
@@ -119,4 +119,4 @@ def test_a_log_with_no_date_asks_for_one(tmp_path):
 )
 def test_a_wrong_survey_file_is_told_why(tmp_path, tables, cause):
     with pytest.raises(CsemrtError, match=cause):
-        load_setup(write_survey(tmp_path, **tables))
+        load_survey(write_survey(tmp_path, **tables))

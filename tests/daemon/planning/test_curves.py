@@ -11,8 +11,8 @@ from scipy.constants import mu_0
 from csemrt import Pose, Source, Stack
 from csemrt._navigation.navigator import Site
 from csemrt._navigation.rotation import Sensor
-from csemrt_daemon._planning.overlay import predict, stored_curves
-from csemrt_daemon._store.reader import Store
+from csemrt._store.reader import StoreReader
+from csemrt_daemon._web.curves import predict, stored_curves
 from tests.daemon.planning.test_plan import plan
 from tests.rig.daemon import receiver, write_survey
 
@@ -30,7 +30,7 @@ def survey_in(folder):
 def curves(tmp_path_factory):
     path = survey_in(tmp_path_factory.mktemp("survey"))
     plan("curves", path)
-    with Store(path.parent / "data") as store:
+    with StoreReader(path.parent / "data") as store:
         return stored_curves(store)
 
 
@@ -96,5 +96,5 @@ def test_it_prints_draws_and_is_removed(tmp_path):
     assert row["phase_deg"] == pytest.approx(-77.6, abs=0.1)
     assert (tmp_path / "c.png").read_bytes().startswith(b"\x89PNG")
     plan("curves", path, "--remove")
-    with Store(tmp_path / "data") as store:
+    with StoreReader(tmp_path / "data") as store:
         assert stored_curves(store) is None

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 from csemrt import Cleaned, CsemrtError
+from csemrt._store.reader import StoreReader
+from csemrt._store.results import StackRow
+from csemrt._survey.load import load_survey
 from csemrt._wire.stacks import stack_to_message
 from csemrt.waveforms import switch_table
 from csemrt_daemon._refresh import reprocess
-from csemrt_daemon._store.reader import Store
-from csemrt_daemon._store.results import StackRow
-from csemrt_daemon._survey.load import load_setup
 from tests.daemon.planning.test_plan import plan
 from tests.rig.command import csemrt
 from tests.rig.daemon import receiver, write_survey
@@ -43,7 +43,7 @@ def survey(tmp_path_factory):
     blocks = cut("TX", {"I": signal(t)}, t, RATE_HZ, 60)
     blocks += cut("R1", {"Ex": ex, "By": by, "Bz": by}, t, RATE_HZ, 60)
     store_blocks(path.parent / "data", blocks)
-    reprocess(load_setup(path), ["R1"], lambda _: None)
+    reprocess(load_survey(path), ["R1"], lambda _: None)
     return path
 
 
@@ -87,7 +87,7 @@ def test_mt_subtraction_lowers_the_noise(survey, tmp_path):
         after = Cleaned(tf=raw.tf, var=raw.var / 100, references=("R2",))
         return replace(stack, channels={"Ex": replace(raw, cleaned=after)})
 
-    with Store(survey.parent / "data") as store:
+    with StoreReader(survey.parent / "data") as store:
         rows = [StackRow(stack_to_message(cleaned(stack))) for stack in store.stacks()]
     store_results(tmp_path / "data", rows)
     found = ranges(shutil.copy(survey, tmp_path), "--cleaned", "--harmonics", "1,5,13,27")

@@ -6,10 +6,10 @@ import pytest
 from typer.testing import CliRunner
 
 from csemrt import CsemrtError
-from csemrt._planning.model import CANONICAL
+from csemrt.planning._model import CANONICAL
 from csemrt.waveforms import switch_table
 from csemrt_daemon._cli.main import build_app
-from csemrt_daemon._planning.inputs import read_model
+from csemrt_daemon._cli.verbs.plan.inputs import read_model
 from tests.rig.command import csemrt
 
 EXAMPLE = Path(__file__).parents[3] / "config" / "model.toml"

@@ -9,8 +9,8 @@ import zmq.auth
 from zmq.utils.monitor import recv_monitor_message
 
 from csemrt import CsemrtError
+from csemrt._store.reader import StoreReader
 from csemrt.client import Publisher, Subscriber
-from csemrt_daemon._store.reader import Store
 from tests.rig.command import csemrt
 from tests.rig.daemon import PATIENCE_S, Daemon, free_port, wait_for
 
@@ -47,7 +47,7 @@ def credentials(folder, name):
 
 
 def stations(daemon):
-    with Store(daemon.data_dir) as store:
+    with StoreReader(daemon.data_dir) as store:
         return store.extents().keys()
 
 

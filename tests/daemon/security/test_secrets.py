@@ -11,8 +11,8 @@ import pytest
 import zmq
 
 from csemrt import CsemrtError
-from csemrt_daemon._survey.load import load_setup
-from csemrt_daemon._survey.plans import plans_of, risks_of
+from csemrt._survey.load import load_survey
+from csemrt_daemon._service.links import link_settings, risks_of
 from tests.rig.command import csemrt
 from tests.rig.daemon import Daemon, free_port, write_survey
 
@@ -39,7 +39,7 @@ ZMQ = {"transport": "zmq", "bind": "tcp://127.0.0.1:5602"}
 def test_a_secret_in_the_wrong_place_is_not_repeated(tmp_path, link, word):
     (tmp_path / "secret").write_text(SECRET)
     with pytest.raises(CsemrtError, match=word) as refusal:
-        plans_of(load_setup(write_survey(tmp_path, outputs=[link])))
+        link_settings(load_survey(write_survey(tmp_path, outputs=[link])))
     assert SECRET not in str(refusal.value)
 
 
@@ -50,7 +50,7 @@ def test_secrets_are_read_as_editors_save_them_and_never_shown(tmp_path, encodin
         (tmp_path / name).write_text(f"{text}\r\n", encoding)
     guarded = ZMQ | {"secret_key_file": "secret", "allowed_keys": "k"}
     survey = write_survey(tmp_path, outputs=[MQTT | {"password_file": "password"}, guarded])
-    broker, port = plans = plans_of(load_setup(survey))
+    broker, port = plans = link_settings(load_survey(survey))
     assert (broker.login.password, port.endpoint.secret_key) == (SECRET, secret)
     assert port.endpoint.allowed == {public}
     assert SECRET not in repr(plans)
@@ -88,7 +88,7 @@ def test_what_is_warned_of(tmp_path, tables, warning):
     for name, mode in ("private", 0o640), ("public", 0o644):
         (tmp_path / name).write_text(SECRET)
         (tmp_path / name).chmod(mode)
-    risks = list(risks_of(load_setup(write_survey(tmp_path, **tables))))
+    risks = list(risks_of(load_survey(write_survey(tmp_path, **tables))))
     assert [warning in risk for risk in risks] == [True] * bool(warning)
 
 
@@ -103,7 +103,7 @@ def test_every_example_binds_loopback():
     examples = [*ROOT.glob("config/survey*.toml"), *ROOT.glob("daemon/**/_survey/*.toml")]
     assert len(examples) >= 3
     for example in examples:
-        assert list(risks_of(load_setup(example))) == [], example
+        assert list(risks_of(load_survey(example))) == [], example
         assert not re.search(r"bind.*(0\.0\.0\.0|\*)", example.read_text())
 
 

@@ -11,7 +11,7 @@ from csemrt import CsemrtError
 from csemrt.client import Publisher, Subscriber
 from csemrt.waveforms import switch_table
 from csemrt_drivers.transmitters import Change
-from csemrt_drivers.transmitters._sequencer import Sequencer
+from csemrt_drivers.transmitters._emulator import Sequencer
 from tests.rig.command import csemrt
 from tests.rig.controller import mqtt_controller
 from tests.rig.daemon import PATIENCE_S, Daemon, wait_for, write_survey

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from csemrt_daemon._store.reader import Store
+from csemrt._store.reader import StoreReader
 from tests.rig.command import csemrt
 from tests.rig.daemon import Daemon, receiver, tf_of, wait_for, write_survey
 from tests.rig.delivery import (
@@ -92,7 +92,7 @@ def spare(recorded, tmp_path):
 def test_files_copied_off_while_it_runs_are_whole_and_never_change(recorded):
     for path in recorded.copy.glob("raw/*"):
         assert path.read_bytes() == (recorded.data_dir / "raw" / path.name).read_bytes()
-    with Store(recorded.copy) as store:
+    with StoreReader(recorded.copy) as store:
         copied = contents([*store.blocks("TX"), *store.blocks("R1")])
     assert contents(recorded.blocks[: 4 * 64]) <= copied
 
@@ -112,7 +112,7 @@ def test_process_applies_a_corrected_scale_and_says_what_made_each_stack(recorde
     channel = {"name": "Ex", "kind": "electric", "scale": 2.0}
     survey = write_survey(spare.parent, receivers=[receiver("R1", [channel])])
     csemrt("process", survey)
-    with Store(spare) as store:
+    with StoreReader(spare) as store:
         new = store.stack_message("R1", T0)
     old = stored_stacks(recorded)["R1", T0]
     np.testing.assert_allclose(tf_of(new), 2 * tf_of(old), 1e-6)
@@ -150,6 +150,6 @@ def test_one_flipped_bit_is_found_and_changes_no_stack(recorded, spare):
     (path,) = (path for path in spare.glob("raw/*") if samples in path.read_bytes())
     path.write_bytes(path.read_bytes().replace(samples, samples[:-1] + bytes([samples[-1] ^ 1])))
     assert "fails its checksum" in csemrt("process", write_survey(spare.parent), status=1).stderr
-    with Store(spare) as store:
+    with StoreReader(spare) as store:
         kept = {(m["station"], m["start_ns"]): m for m in store.stack_messages()}
     assert_same_stacks(kept, stored_stacks(recorded))

@@ -4,14 +4,14 @@ import asyncio
 import contextlib
 from types import SimpleNamespace
 
-from csemrt._engine.regime import Span
+from csemrt._core.records import Span
 from csemrt_daemon._service.ledger import Ledger
 
 
 def test_it_sleeps_after_a_stack_went_stale_while_it_waited_for_the_engine():
     span, looks = Span("R1", 0, 60), []
     ledger = Ledger(context=None)
-    ledger.live = lambda: SimpleNamespace(owed=lambda: [span], heads=list)
+    ledger.live = lambda: SimpleNamespace(pending_stacks=lambda: [span], heads=list)
 
     def look_again():
         looks.append(None)

@@ -12,8 +12,8 @@ import pytest
 import zmq
 
 from csemrt import Fix
+from csemrt._store.reader import StoreReader
 from csemrt.client import Publisher, Subscriber
-from csemrt_daemon._store.reader import Store
 from tests.rig.daemon import PATIENCE_S, Daemon, frames, free_port, wait_for
 from tests.rig.delivery import (
     MINUTE,
@@ -65,7 +65,7 @@ def test_what_was_received_but_not_on_disk_comes_again_after_a_kill(tmp_path, br
         publisher.flush()
         wait_for(lambda: stored_blocks(daemon) == contents(blocks), "every block")
         settle(daemon)
-    with Store(daemon.data_dir) as store:
+    with StoreReader(daemon.data_dir) as store:
         assert list(store.fixes("TX")) == [fix]
     assert_same_stacks(stored_stacks(daemon), clean_stacks(daemon, blocks))
 

@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import pytest
 
-from csemrt_daemon._store.reader import Store
-from csemrt_daemon._store.shelf import Shelf
+from csemrt._store.reader import StoreReader
+from csemrt._store.rotation import RawFileRotator
 from tests.rig.daemon import Daemon, receiver
 from tests.rig.delivery import (
     MINUTE,
@@ -126,7 +126,7 @@ def test_a_restart_reads_only_what_came_after_the_checkpoint(tmp_path):
         daemon.status(lambda status: status["counters"]["blocks"] == len(blocks))
         daemon.status()
         daemon.kill()
-    with Store(daemon.data_dir) as store:
-        shelf = Shelf(store.raw_dir, {})
-        assert len(list(shelf.left_after({}))) == len(blocks)
-        assert list(shelf.left_after(store.state("checkpoint")["marks"])) == []
+    with StoreReader(daemon.data_dir) as store:
+        rotator = RawFileRotator(store.raw_dir, {})
+        assert len(list(rotator.left_after({}))) == len(blocks)
+        assert list(rotator.left_after(store.state("checkpoint")["marks"])) == []

@@ -6,8 +6,7 @@ import msgpack
 import zmq
 
 from csemrt_daemon._service.outbox import Outbox
-from csemrt_drivers._links.zeromq import ZmqOutput
-from csemrt_drivers._links.zeromq_port import Endpoint
+from csemrt_drivers._links.zeromq import Endpoint, ZmqOutput
 from tests.rig.daemon import PATIENCE_S, free_port
 
 QUEUE = 10_000

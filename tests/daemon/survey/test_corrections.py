@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from csemrt._engine.engine import stack_all
-from csemrt_daemon._survey.load import load_setup
+from csemrt._survey.load import load_survey
 from tests.rig.daemon import receiver, write_survey
 from tests.rig.synthetic import HARMONICS, NS, T0, cut, in_order, signal, times
 
@@ -17,7 +17,7 @@ def earth(t, freq_hz):
 
 
 def stack_of(folder, current, field, start_ns=T0, **tables):
-    settings = load_setup(write_survey(folder, **tables)).settings
+    settings = load_survey(write_survey(folder, **tables)).settings
     blocks = in_order(cut("TX", {"I": current}, T, 62.5, 20), cut("R1", {"Ex": field}, T, 62.5, 20))
     return next(s for s in stack_all(settings, blocks) if s.start_ns == start_ns).channels["Ex"]
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from csemrt import CsemrtError
-from csemrt_daemon._survey.examples import TEMPLATE
-from csemrt_daemon._survey.load import load_setup
+from csemrt._survey.load import load_survey
+from csemrt_daemon._cli.options import TEMPLATE
 from tests.rig.command import csemrt
 
 EXAMPLES = sorted(Path(__file__).parents[3].glob("config/survey*.toml"))
@@ -44,7 +44,7 @@ def test_the_error_is_one_line_that_says_where_and_what(tmp_path, right, wrong, 
     path = tmp_path / "survey.toml"
     path.write_text(TEMPLATE.read_text().replace(right, wrong))
     with pytest.raises(CsemrtError) as refusal:
-        load_setup(path)
+        load_survey(path)
     text = str(refusal.value)
     assert "\n" not in text
     assert [word for word in (str(path), *words) if word not in text] == []
@@ -64,4 +64,4 @@ def test_init_writes_a_file_that_passes_and_never_overwrites(tmp_path):
 def test_the_example_surveys_pass():
     assert EXAMPLES
     for path in EXAMPLES:
-        assert load_setup(path).settings.receivers
+        assert load_survey(path).settings.receivers

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from csemrt import CsemrtError
-from csemrt_daemon._store.reader import Store
-from csemrt_daemon._survey.load import load_setup
+from csemrt._store.reader import StoreReader
+from csemrt._survey.load import load_survey
 from tests.rig.command import csemrt
 from tests.rig.daemon import Daemon, write_survey
 from tests.rig.long_waveforms import earth_tf, periodic, smoothed_and_wrapped
@@ -47,7 +47,7 @@ def test_responses_are_published_stored_reprocessed_and_exported(tmp_path, wavef
         response["times_s"], found["step"], found["impulse"], waveform == "square"
     )
     assert "New or changed: 0." in csemrt("process", daemon.survey).stdout
-    with Store(daemon.data_dir) as store:
+    with StoreReader(daemon.data_dir) as store:
         (stored,) = store.stacks("R1", T0, T0 + 1)
     assert stored.response.times_s.tolist() == response["times_s"]
     assert stored.response.channels["Ex"].step_sigma.tolist() == found["step_sigma"]
@@ -95,4 +95,4 @@ def test_late_samples_and_late_fixes_revise_the_response(tmp_path):
 )
 def test_a_table_that_cannot_work_is_refused(tmp_path, tables, words):
     with pytest.raises(CsemrtError, match=words):
-        load_setup(write_survey(tmp_path, **tables))
+        load_survey(write_survey(tmp_path, **tables))

@@ -13,12 +13,11 @@ from contextlib import chdir, contextmanager
 import numpy as np
 import pytest
 
-from csemrt_daemon._simulate.scene import scene_of
-from csemrt_daemon._survey.load import load_setup
+from csemrt._survey.load import load_survey
+from csemrt_daemon._cli.verbs.simulate.scene import scene_of
 from csemrt_daemon._transmitter.control import ask
 from csemrt_drivers._simulator.simulation import Simulation
-from csemrt_drivers.transmitters._emulator import Emulator, serve_tcp
-from csemrt_drivers.transmitters._sequencer import Sequencer
+from csemrt_drivers.transmitters._emulator import Emulator, Sequencer, serve_tcp
 from tests.rig.command import CSEMRT, csemrt
 from tests.rig.daemon import Daemon, free_port, tf_of, wait_for
 from tests.rig.delivery import limit_writes
@@ -70,7 +69,7 @@ def test_the_simulators_fields_follow_what_the_operator_schedules(tmp_path):
         after = state(daemon, lambda s: s["measured"]["t_ns"] > stopped["t_ns"] + 5 * NS)
     assert (stopped["running"]["waveform"], stopped["armed"]) == ("off", False)
     assert after["measured"]["current_a"] == 0
-    truth = Simulation(scene_of(load_setup(daemon.survey).survey, T0))
+    truth = Simulation(scene_of(load_survey(daemon.survey).file, T0))
     for stack in first, second:
         centre_ns = (stack["start_ns"] + stack["end_ns"]) // 2
         (expected,) = truth.true_tf(centre_ns, np.array(stack["freqs_hz"]))

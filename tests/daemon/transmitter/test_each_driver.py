@@ -8,16 +8,15 @@ from dataclasses import replace
 import pytest
 
 from csemrt import CsemrtError
-from csemrt_daemon._transmitter.commands import CommandHandler, Request
-from csemrt_daemon._transmitter.journal import Journal
+from csemrt._transmitter.journal import Journal
+from csemrt_daemon._transmitter.commands import CommandHandler, CommandRequest
 from csemrt_daemon._transmitter.queueing import Pace
 from csemrt_daemon._transmitter.supervisor import TransmitterSupervisor
 from csemrt_drivers.transmitters import Change, make_driver
-from csemrt_drivers.transmitters._emulator import Emulator, serve_pty, serve_tcp
-from csemrt_drivers.transmitters._retry import Retries
-from csemrt_drivers.transmitters._sequencer import Sequencer
+from csemrt_drivers.transmitters._emulator import Emulator, Sequencer, serve_pty, serve_tcp
+from csemrt_drivers.transmitters._protocol import Retries
 from tests.rig.controller import answer, mqtt_controller, zmq_controller
-from tests.rig.transmitter_bench import AGENDA, NS, SILENT, D
+from tests.rig.transmitter_bench import NS, SCHEDULE, SILENT, D
 
 LINKS = "line-tcp", "line-serial", "controller-zmq", "controller-mqtt", "simulator"
 
@@ -43,7 +42,7 @@ class Ship:
             self.dead, self.dies_after_upload = True, False
         return b"" if self.dead else reply
 
-    async def start(self, agenda=AGENDA):
+    async def start(self, schedule=SCHEDULE):
         async def save():
             return "no space left" if self.disk_full else None
 
@@ -51,7 +50,7 @@ class Ship:
         self.journal = Journal(list(self.saved), lambda e: self.disk_full or self.saved.append(e))
         self.journal.add("started", driver=self.name)
         driver = make_driver(self.name, self.options)
-        parts = agenda, self.journal
+        parts = schedule, self.journal
         self.supervisor = TransmitterSupervisor(driver, *parts, Pace(poll_s=3600), save)
         self.commands = CommandHandler(*parts, self.supervisor, save)
         self.task = asyncio.create_task(self.supervisor.run())
@@ -77,7 +76,7 @@ class Ship:
                 await self.task
 
     async def tx(self, command, **keys):
-        return await self.commands.obey(Request(command, **keys), "ann")
+        return await self.commands.obey(CommandRequest(command, **keys), "ann")
 
     async def skip(self, seconds):
         self.skipped_ns += seconds * NS

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from csemrt import Block
-from csemrt_daemon._store.reader import Store
+from csemrt._store.reader import StoreReader
 from tests.rig.command import csemrt
 from tests.rig.daemon import Daemon, tf_of, wait_for, write_survey
 from tests.rig.synthetic import AMPERES, HARMONICS, NS, T0, cut, in_order, signal, times
@@ -44,7 +44,7 @@ def recording(waveform, current=True):
 
 
 def stored(daemon):
-    with Store(daemon.data_dir) as store:
+    with StoreReader(daemon.data_dir) as store:
         return list(store.stack_messages("R1", T0, T0 + 180 * NS))
 
 

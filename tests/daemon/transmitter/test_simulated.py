@@ -9,9 +9,8 @@ import pytest
 
 from csemrt import Block
 from csemrt._engine.engine import stack_all
-from csemrt_daemon._simulate.scene import scene_of
-from csemrt_daemon._simulate.transmitter import transmitted
-from csemrt_daemon._survey.load import load_setup
+from csemrt._survey.load import load_survey
+from csemrt_daemon._cli.verbs.simulate.scene import scene_of, transmitted
 from csemrt_drivers._simulator.simulation import Simulation
 from csemrt_drivers._simulator.transmitter import commanded
 from csemrt_drivers.transmitters import check_conformance, make_driver
@@ -20,8 +19,8 @@ from tests.rig.synthetic import NS, T0
 
 
 def simulation_of(folder, **keys):
-    setup = load_setup(write_survey(folder, transmitter=keys))
-    return setup, Simulation(replace(scene_of(setup.survey, T0), noise=0, mt=0))
+    survey = load_survey(write_survey(folder, transmitter=keys))
+    return survey, Simulation(replace(scene_of(survey.file, T0), noise=0, mt=0))
 
 
 async def test_its_driver_conforms(tmp_path):
@@ -40,11 +39,11 @@ async def test_its_driver_conforms(tmp_path):
 def test_with_no_driver_it_runs_the_schedule(tmp_path, current):
     change = {"at": datetime.fromtimestamp(T0 / NS + 120, UTC), "waveform": "cox", "period_s": 2.0}
     keys = {"waveform": "D", "switch_time_s": 0.02, "current": current, "current_a": 500.0}
-    setup, simulation = simulation_of(tmp_path, **keys, schedule=[change | {"harmonics": [1, 3]}])
-    blocks = [r for r in transmitted(setup, simulation, 184) if isinstance(r, Block)]
+    survey, simulation = simulation_of(tmp_path, **keys, schedule=[change | {"harmonics": [1, 3]}])
+    blocks = [r for r in transmitted(survey, simulation, 184) if isinstance(r, Block)]
     sent = sum(len(block.data) for block in blocks if block.station == "TX")
     assert sent == {"waveform": 11_500, "readings": 62, "constant": 0}[current]
-    stacks = [s for s in stack_all(setup.settings, blocks) if s.start_ns < T0 + 180 * NS]
+    stacks = [s for s in stack_all(survey.settings, blocks) if s.start_ns < T0 + 180 * NS]
     assert [stack.source.waveform for stack in stacks] == ["D", "D", "cox"]
     for stack in stacks:
         (expected,) = simulation.true_tf(stack.centre_ns, stack.freqs_hz)

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import pytest
 
-from csemrt._transmitter.limits import Limits
-from csemrt._transmitter.schedule import Setting
+from csemrt._transmitter.entries import ScheduleEntry
+from csemrt._transmitter.journal import Journal
+from csemrt._transmitter.schedule import Limits
 from csemrt.waveforms import switch_table
-from csemrt_daemon._transmitter.journal import Journal
 from csemrt_drivers.transmitters import Change
-from tests.rig.transmitter_bench import AGENDA, NS, SILENT, T0, Bench, D, brief
+from tests.rig.transmitter_bench import NS, SCHEDULE, SILENT, T0, Bench, D, brief
 
 SQUARE = switch_table("square", 4)
 
@@ -114,7 +114,7 @@ def test_a_restart_is_disarmed_and_reports_what_runs_with_its_harmonics(running)
     running.until(100)
     running.start()
     state = running.commands.state()
-    assert state["running"] == Setting(T0 + 40 * NS, switch_table("cox", 8), (1, 7))
+    assert state["running"] == ScheduleEntry(T0 + 40 * NS, switch_table("cox", 8), (1, 7))
     assert (state["armed"], state["planned"], running.faults()) == (False, [], {})
     assert set(running.heard) == {"STATUS", "GET"}
 
@@ -141,7 +141,7 @@ def test_an_upload_whose_reply_was_lost_is_still_recognised(running):
     running.line = lambda words: "obey in silence" if words[0] == "QUEUE" else "answer"
     running.failure("set", waveform="D", harmonics=[7], in_s=20)
     running.until(50)
-    assert running.journal.history.running == Setting(T0 + 40 * NS, D, (7,))
+    assert running.journal.history.running == ScheduleEntry(T0 + 40 * NS, D, (7,))
     assert (running.journal.armed, running.faults()) == (True, {})
 
 
@@ -253,7 +253,7 @@ def test_a_queue_that_reads_back_differently_is_withdrawn(bench):
 
 
 def test_an_old_order_is_held_to_new_limits():
-    with Bench(replace(AGENDA, limits=Limits(max_mean=0.1))) as bench:
+    with Bench(replace(SCHEDULE, limits=Limits(max_mean=0.1))) as bench:
         bench.tx("set", waveform="prbs5", period_s=3.1)
-        bench.reload(AGENDA)
+        bench.reload(SCHEDULE)
         assert "max_mean" in bench.failure("arm")

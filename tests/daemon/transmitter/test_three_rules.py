@@ -20,10 +20,10 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from csemrt._transmitter.limits import Limits
+from csemrt._transmitter.schedule import Limits
 from csemrt.waveforms import switch_table
 from csemrt_drivers.transmitters import Change
-from tests.rig.transmitter_bench import AGENDA, NS, SILENT, Bench, D
+from tests.rig.transmitter_bench import NS, SCHEDULE, SILENT, Bench, D
 
 POLL_S, LEAD_S, PERIOD_S = 4, 2, 4
 SETTLE_S = 2 * POLL_S + LEAD_S + PERIOD_S  # to notice, give notice, and meet a boundary
@@ -44,7 +44,7 @@ class Word:
     standing: dict
     armed: bool = False
     withdrawn: set = field(default_factory=set)  # tables that had not begun when taken back
-    off_owed: bool = False
+    off_pending: bool = False
     off_by_ns: int | None = None
 
 
@@ -57,10 +57,10 @@ class Operator(RuleBasedStateMachine):
         armed=st.sampled_from([True, True, False]),
     )
     def begin(self, names_a_waveform, ahead_s, armed):
-        agenda = AGENDA if names_a_waveform else SILENT
-        self.bench = self.make_bench(agenda, poll_s=POLL_S, lead_s=LEAD_S, upload_ahead_s=20)
+        schedule = SCHEDULE if names_a_waveform else SILENT
+        self.bench = self.make_bench(schedule, poll_s=POLL_S, lead_s=LEAD_S, upload_ahead_s=20)
         self.bench.transmitter_ahead_s = ahead_s
-        self.word = Word({D: 0} if agenda.schedule else {})
+        self.word = Word({D: 0} if schedule.entries else {})
         self.saved_word, self.orders, self.link = None, 0, "up"
         self.sound_since_ns, self.broken = self.bench.true_ns, []
         self.bench.line = self.carry
@@ -156,7 +156,7 @@ class Operator(RuleBasedStateMachine):
     @rule()
     def off(self):
         self.awake()
-        self.word = Word({}, withdrawn=self.held(), off_owed=True)
+        self.word = Word({}, withdrawn=self.held(), off_pending=True)
         if not self.obeyed("off")[0]:
             assert not self.held(), "off succeeded, and a table is held"
             assert not self.bench.on, "off succeeded, and current flows"
@@ -229,7 +229,7 @@ class Operator(RuleBasedStateMachine):
         self.bench.kill()
         if self.bench.unsaved:  # the commands said that this could happen
             lost, self.word = self.word, deepcopy(self.saved_word)
-            self.word.off_owed &= lost.off_owed
+            self.word.off_pending &= lost.off_pending
             self.word.withdrawn &= lost.withdrawn
             self.word.off_by_ns = None
         if self.bench.host_ahead_s:
@@ -253,11 +253,11 @@ class Operator(RuleBasedStateMachine):
     @rule()
     def reload(self):
         self.awake()
-        agenda = self.bench.agenda
-        limits = Limits(max_period_s=100 + self.orders) if agenda.limits == Limits() else Limits()
+        schedule = self.bench.schedule
+        limits = Limits(max_period_s=100 + self.orders) if schedule.limits == Limits() else Limits()
         if self.bench.journal.armed:
             self.take_back()
-        self.bench.reload(replace(agenda, limits=limits))
+        self.bench.reload(replace(schedule, limits=limits))
         self.disturb()
 
     @rule()
@@ -311,11 +311,11 @@ class Operator(RuleBasedStateMachine):
         if not self.is_sound():
             if bench.task and word.withdrawn & self.held() and self.link == "dead":
                 assert bench.faults(), "a withdrawn table is held, with no alarm"
-            word.off_owed &= bench.on or bool(self.held())
+            word.off_pending &= bench.on or bool(self.held())
             return
         assert word.armed or not self.held(), "a table is held while disarmed"
-        assert not (word.off_owed and bench.on), "off is not carried out"
-        word.off_owed = False
+        assert not (word.off_pending and bench.on), "off is not carried out"
+        word.off_pending = False
         assert self.running() not in word.withdrawn, "a withdrawn table runs"
         word.withdrawn.clear()
         if word.off_by_ns and bench.true_ns > word.off_by_ns + SETTLE_S * NS:
@@ -349,13 +349,15 @@ def test_the_three_rules_hold():
 @pytest.mark.parametrize(
     ("part", "stand_in"),
     [
-        ("journal.Journal.is_ours", lambda journal, setting: False),
-        ("supervisor.TransmitterSupervisor._owe_off", lambda supervisor, reason: None),
+        ("csemrt._transmitter.journal.Journal.is_ours", lambda journal, setting: False),
+        ("supervisor.TransmitterSupervisor._demand_off", lambda supervisor, reason: None),
         ("supervisor.TransmitterSupervisor._stopped", lambda supervisor, last, found: None),
         ("queueing.QueuePlanner.ordered_stop", lambda planner: None),
     ],
 )
 def test_the_operator_notices_when_a_safeguard_is_taken_out(monkeypatch, part, stand_in):
-    monkeypatch.setattr(f"csemrt_daemon._transmitter.{part}", stand_in)
+    monkeypatch.setattr(
+        part if part.startswith("csemrt") else f"csemrt_daemon._transmitter.{part}", stand_in
+    )
     with pytest.raises(AssertionError):
         play(Operator, 2000)

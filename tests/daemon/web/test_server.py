@@ -8,18 +8,18 @@ import aiohttp
 import pytest
 
 from csemrt._navigation.lines import Lines
+from csemrt._store.results import Record, ResultsWriter, StackRow
+from csemrt._survey.load import load_survey
 from csemrt._wire.stacks import stack_to_message
-from csemrt_daemon._store.results import Record, ResultsWriter, StackRow
-from csemrt_daemon._survey.load import load_setup
 from csemrt_daemon._web import routes, server
-from csemrt_daemon._web.source import Source
+from csemrt_daemon._web.source import PageData
 from tests.rig.daemon import free_port, write_survey
 from tests.rig.navigation import NS, T0, channel, fix, stack
 
 
 def source_in(folder, **tables):
-    setup = load_setup(write_survey(folder, **tables))
-    return Source(setup, setup.settings, Lines())
+    survey = load_survey(write_survey(folder, **tables))
+    return PageData(survey, survey.settings, Lines())
 
 
 @pytest.fixture
@@ -58,7 +58,7 @@ def stored_hours(folder, hours):
     source = source_in(folder)
     seconds = range(-hours * 3600, 0, 60)
     alarm = {"code": "gap", "station": "R1", "severity": "degraded", "text": "gap", "until_ns": 1}
-    with closing(ResultsWriter(source.setup.data_dir)) as writer:
+    with closing(ResultsWriter(source.survey.data_dir)) as writer:
         writer.write([StackRow(stack_to_message(stack(t + 30))) for t in seconds])
         writer.write([fix(t, float(t)) for t in seconds])
         writer.write(
@@ -99,7 +99,7 @@ def test_a_stack_that_another_process_revises_is_read_afresh(tmp_path):
         answer = routes.API["stations/{station}/response"](source, {"station": "R1"})
         return answer["harmonics"][0]["raw"]["amplitude"][-1]
 
-    with closing(source.store), closing(ResultsWriter(source.setup.data_dir)) as writer:
+    with closing(source.store), closing(ResultsWriter(source.survey.data_dir)) as writer:
         assert last_amplitude() == 1e-12
         writer.write([StackRow(stack_to_message(stack(-30, channels={"Ex": channel(5e-12)})))])
         assert last_amplitude() == 5e-12

@@ -4,11 +4,11 @@ import gc
 import aiomqtt
 import pytest
 
-from csemrt_drivers._links.mqtt_client import Client
+from csemrt_drivers._links.mqtt import QuietClient
 
 
 async def test_a_broker_that_goes_as_a_message_is_queued_leaves_no_traceback(broker, caplog):
-    async with Client("127.0.0.1", broker.port) as client:
+    async with QuietClient("127.0.0.1", broker.port) as client:
         broker.stop()
         await asyncio.sleep(0)  # this task resumes in the turn that also finds the socket closed
         with pytest.raises(aiomqtt.MqttError):
@@ -19,7 +19,7 @@ async def test_a_broker_that_goes_as_a_message_is_queued_leaves_no_traceback(bro
 
 
 async def test_a_lost_connection_that_nobody_asked_about_leaves_no_traceback(broker, caplog):
-    async with Client("127.0.0.1", broker.port) as client:
+    async with QuietClient("127.0.0.1", broker.port) as client:
         broker.stop()
         await asyncio.sleep(0.05)
     del client

@@ -5,9 +5,9 @@ import math
 
 import zmq
 
-from csemrt._wire.fetching import FETCH
+from csemrt._wire.topics import FETCH
 from csemrt_drivers._links import zeromq
-from csemrt_drivers._links.zeromq_port import Endpoint
+from csemrt_drivers._links.zeromq import Endpoint
 from tests.rig.daemon import PATIENCE_S, free_port
 
 

@@ -8,24 +8,32 @@ import pytest
 from scipy.signal import coherence, welch
 
 from csemrt.waveforms import switch_table
-from csemrt_drivers._simulator.course import Course
 from csemrt_drivers._simulator.noise import instrument_asd
-from csemrt_drivers._simulator.scene import Antenna, Scene, Sensor, Site
+from csemrt_drivers._simulator.scene import (
+    Scene,
+    SimulatedAntenna,
+    SimulatedReceiver,
+    SimulatedSensor,
+    TowCourse,
+)
 from csemrt_drivers._simulator.simulation import Simulation
 from csemrt_drivers.transmitters import Change
 from tests.rig.synthetic import NS, T0, waveform_d
 
 SENSORS = tuple(
-    Sensor(f"{'EB'[magnetic]}{k}", magnetic, azimuth_deg, dip_deg)
+    SimulatedSensor(f"{'EB'[magnetic]}{k}", magnetic, azimuth_deg, dip_deg)
     for magnetic in (False, True)
     for k, (azimuth_deg, dip_deg) in enumerate([(20, 0), (110, 0), (0, 90)])
 )
 
 
 def scene(place=1500j, **changes):
-    antenna = Antenna("TX", "I", 250.0, switch_table("D", 4.0))
-    sites = Site("R1", place, SENSORS), Site("REF", 60_000, SENSORS, transponder=False)
-    return replace(Scene(antenna, Course(0, 3000 + 4000j), sites, T0), **changes)
+    antenna = SimulatedAntenna("TX", "I", 250.0, switch_table("D", 4.0))
+    sites = (
+        SimulatedReceiver("R1", place, SENSORS),
+        SimulatedReceiver("REF", 60_000, SENSORS, transponder=False),
+    )
+    return replace(Scene(antenna, TowCourse(0, 3000 + 4000j), sites, T0), **changes)
 
 
 def recorded(simulation, seconds, changes=None):
@@ -60,7 +68,7 @@ def test_every_component_matches_empymod_at_any_bearing(place):
 
 
 def test_the_samples_carry_waveform_d_and_the_true_fields():
-    still = Course(0, 1j, speed_m_s=0)
+    still = TowCourse(0, 1j, speed_m_s=0)
     simulation = Simulation(scene(500 + 1500j, course=still, noise=0, mt=0))
     current, field, far = recorded(simulation, 4)
     harmonics = np.array([1, 3, 7, 13])
@@ -96,7 +104,7 @@ def test_a_change_takes_effect_at_its_own_sample():
 
 
 def test_the_course_is_smooth_and_comes_back_down_the_line():
-    course = Course(0, 2000j)
+    course = TowCourse(0, 2000j)
     places, headings = np.array([course.at(t) for t in range(12_000)]).T
     np.testing.assert_allclose(np.diff(places), headings[:-1], atol=2e-3)
     assert np.isclose(places[np.isclose(headings, -1j)], 1000j, atol=1).any()

@@ -16,9 +16,8 @@ from csemrt_drivers.transmitters import (
     check_conformance,
     make_driver,
 )
-from csemrt_drivers.transmitters._emulator import Emulator, serve_pty, serve_tcp
-from csemrt_drivers.transmitters._frames import frame, unframe
-from csemrt_drivers.transmitters._sequencer import Sequencer
+from csemrt_drivers.transmitters._emulator import Emulator, Sequencer, serve_pty, serve_tcp
+from csemrt_drivers.transmitters._line import frame, unframe
 from tests.rig.broker import Broker
 from tests.rig.controller import mqtt_controller, zmq_controller
 from tests.rig.daemon import free_port

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from csemrt._utc import NS, iso
+from csemrt._core.utc import NS, iso
 from csemrt_daemon._cli.options import time_ns
-from csemrt_daemon._cli.output import AsJson, SurveyFile, print_json, print_table, progress
+from csemrt_daemon._cli.output import AsJson, SurveyPath, print_json, print_table, progress
 
 if TYPE_CHECKING:
     from csemrt_daemon._navigation.naming import Naming
@@ -28,7 +28,7 @@ def register(app: typer.Typer) -> None:
 
 
 def start(
-    survey: SurveyFile,
+    survey: SurveyPath,
     name: Name,
     at: At = None,
     until: Annotated[
@@ -43,7 +43,7 @@ def start(
 
 
 def end(
-    survey: SurveyFile,
+    survey: SurveyPath,
     name: Annotated[str | None, typer.Argument(help="Default: the one being towed.")] = None,
     at: At = None,
 ) -> None:
@@ -54,29 +54,29 @@ def end(
     print(f"Line {name} ends at {iso(t_ns)}.")
 
 
-def remove(survey: SurveyFile, name: Name) -> None:
+def remove(survey: SurveyPath, name: Name) -> None:
     """Forget a line's name and times. Its data stay."""
     with _naming(survey) as naming:
         naming.remove(name)
     print(f"Line {name} is removed.")
 
 
-def list_lines(survey: SurveyFile, as_json: AsJson = False) -> None:
+def list_lines(survey_path: SurveyPath, as_json: AsJson = False) -> None:
     """List the lines."""
+    from csemrt._store.reader import StoreReader
+    from csemrt._survey.load import load_survey
     from csemrt_daemon._navigation.logbook import tow_lines
-    from csemrt_daemon._store.reader import Store
-    from csemrt_daemon._survey.load import load_setup
 
-    setup = load_setup(survey)
-    with Store(setup.data_dir) as store:
-        lines = [line.spelt() for line in tow_lines(setup.survey, store)]
+    survey = load_survey(survey_path)
+    with StoreReader(survey.data_dir) as store:
+        lines = [line.spelt() for line in tow_lines(survey.file, store)]
     if as_json:
         print_json(lines)
     elif lines:
         rows = ((line["name"], line["start"], line["end"] or "still open") for line in lines)
         print_table(("Line", "Start", "End"), rows)
     else:
-        print(f"No line is named yet. To start one: csemrt line start {survey} NAME")
+        print(f"No line is named yet. To start one: csemrt line start {survey_path} NAME")
 
 
 def _moment(at: str | None) -> int:
@@ -84,14 +84,14 @@ def _moment(at: str | None) -> int:
 
 
 @contextmanager
-def _naming(survey: Path) -> Iterator["Naming"]:
+def _naming(survey_path: Path) -> Iterator["Naming"]:
+    from csemrt._store.reader import StoreReader
+    from csemrt._survey.load import load_survey
     from csemrt_daemon._navigation.naming import Naming
-    from csemrt_daemon._store.reader import Store
-    from csemrt_daemon._survey.load import load_setup
 
-    setup = load_setup(survey)
-    with Store(setup.data_dir) as store:
-        naming = Naming(setup, store)
+    survey = load_survey(survey_path)
+    with StoreReader(survey.data_dir) as store:
+        naming = Naming(survey, store)
         yield naming
         with progress("Relabelling stacks", None) as advance:
             naming.relabel(advance)

@@ -9,7 +9,7 @@ import typer
 from csemrt import CsemrtError
 from csemrt_daemon._cli.output import (
     AsJson,
-    SurveyFile,
+    SurveyPath,
     jsonable,
     print_json,
     print_table,
@@ -23,7 +23,7 @@ def register(app: typer.Typer) -> None:
 
 
 def process(
-    survey: SurveyFile,
+    survey_path: SurveyPath,
     station: Annotated[
         list[str] | None, typer.Option(help="Only this receiver; may be repeated.")
     ] = None,
@@ -33,21 +33,21 @@ def process(
     as_json: AsJson = False,
 ) -> None:
     """Compute all stacks again from the stored samples."""
+    from csemrt._processing.workers import Workers
+    from csemrt._store.reader import StoreReader
+    from csemrt._survey.load import load_survey
     from csemrt_daemon._refresh import reprocess
-    from csemrt_daemon._store.reader import Store
-    from csemrt_daemon._survey.load import load_setup
-    from csemrt_daemon._workers import Workers
 
-    setup = load_setup(survey)
+    survey = load_survey(survey_path)
     for name in station or ():
-        if name not in setup.settings.by_name:
-            raise CsemrtError(f"{survey} has no receiver {name!r}")
-    with Store(Store.existing(setup.data_dir).data_dir, tolerant=True) as store:
+        if name not in survey.settings.by_name:
+            raise CsemrtError(f"{survey_path} has no receiver {name!r}")
+    with StoreReader(StoreReader.existing(survey.data_dir).data_dir, tolerant=True) as store:
         extents = store.extents()
-    names = [name for name in dict.fromkeys(station or setup.settings.by_name) if name in extents]
+    names = [name for name in dict.fromkeys(station or survey.settings.by_name) if name in extents]
     seconds = sum(extents[name].end_ns - extents[name].start_ns for name in names) / 1e9
     with Workers(jobs) as workers, progress("Stacking", seconds) as advance:
-        tally = reprocess(setup, names, advance, workers)
+        tally = reprocess(survey, names, advance, workers)
     damaged = store.damaged | tally.damaged
     if as_json:
         print_json(asdict(tally) | {"damaged": {str(path): why for path, why in damaged.items()}})
@@ -63,18 +63,18 @@ def process(
 
 
 def settings(
-    survey: SurveyFile,
+    survey: SurveyPath,
     settings_id: Annotated[
         str | None, typer.Argument(help="A stack's settings_id. Without one, list them all.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Show the settings that made the stored stacks."""
+    from csemrt._store.reader import StoreReader
+    from csemrt._survey.load import load_survey
     from csemrt_daemon._provenance import SETTINGS
-    from csemrt_daemon._store.reader import Store
-    from csemrt_daemon._survey.load import load_setup
 
-    with Store.existing(load_setup(survey).data_dir) as store:
+    with StoreReader.existing(load_survey(survey).data_dir) as store:
         records = store.records(SETTINGS, settings_id)
     if settings_id is None:
         header = "settings_id", "station", "version"

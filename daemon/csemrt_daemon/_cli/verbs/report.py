@@ -8,7 +8,7 @@ import typer
 
 from csemrt import CsemrtError
 from csemrt_daemon._cli.options import time_ns
-from csemrt_daemon._cli.output import SurveyFile, progress
+from csemrt_daemon._cli.output import SurveyPath, progress
 
 
 def register(app: typer.Typer) -> None:
@@ -16,7 +16,7 @@ def register(app: typer.Typer) -> None:
 
 
 def report(
-    survey: SurveyFile,
+    survey_path: SurveyPath,
     output: Annotated[Path, typer.Option("--output", "-o", help="The HTML file to write.")] = Path(
         "report.html"
     ),
@@ -35,32 +35,30 @@ def report(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an old file.")] = False,
 ) -> None:
     """Write a tow line's QC report as one self-contained file. The daemon may be running."""
-    from csemrt._engine.settings import AFTER_ALL
-    from csemrt_daemon._files.exporting import check_destination
-    from csemrt_daemon._files.selection import station_named
+    from csemrt._core.utc import AFTER_ALL
+    from csemrt._store.reader import StoreReader
+    from csemrt._survey.load import load_survey
+    from csemrt_daemon._cli.selection import station_named
+    from csemrt_daemon._cli.verbs.export.writing import check_destination
     from csemrt_daemon._navigation.logbook import tow_lines
     from csemrt_daemon._reprocess import current_settings
-    from csemrt_daemon._store.reader import Store
-    from csemrt_daemon._survey.load import load_setup
-    from csemrt_daemon._web.query import Query
-    from csemrt_daemon._web.report.document import document
-    from csemrt_daemon._web.report.sections import sections
-    from csemrt_daemon._web.source import Source
-    from csemrt_drivers._files.atomic import new_file
+    from csemrt_daemon._web.report import document, sections
+    from csemrt_daemon._web.source import PageData, Query
+    from csemrt_drivers.formats._export import new_file
 
-    setup = load_setup(survey)
-    check_destination(setup, output)
+    survey = load_survey(survey_path)
+    check_destination(survey, output)
     if output.suffix.lower() not in (".html", ".htm"):
         raise CsemrtError(f"{output}: the report is HTML, so name it .html (it prints to PDF)")
-    stations = list(dict.fromkeys(station_named(setup.settings, n).name for n in station or ()))
-    if strangers := [name for name in stations if name not in setup.settings.by_name]:
+    stations = list(dict.fromkeys(station_named(survey.settings, n).name for n in station or ()))
+    if strangers := [name for name in stations if name not in survey.settings.by_name]:
         raise CsemrtError(f"{strangers[0]} is not a receiver")
     start_ns = 0 if start is None else time_ns("--start", start)
     end_ns = AFTER_ALL if end is None else time_ns("--end", end)
     if end_ns <= start_ns:
         raise CsemrtError("--end must come after --start")
-    with Store.existing(setup.data_dir) as store:
-        source = Source(setup, current_settings(setup, store), tow_lines(setup.survey, store))
+    with StoreReader.existing(survey.data_dir) as store:
+        source = PageData(survey, current_settings(survey, store), tow_lines(survey.file, store))
     with closing(source.store), new_file(output, overwrite) as path:
         if line is start is end is None:
             stacked_ns = source.data_time_ns(source.transmitter)
@@ -70,7 +68,7 @@ def report(
             named = source.lines.named(line)
             start_ns, end_ns = max(start_ns, named.start_ns), min(end_ns, named.end_ns or end_ns)
         span = Query(source.transmitter, line=line, start_ns=start_ns, end_ns=end_ns)
-        stations = stations or list(setup.settings.by_name)
+        stations = stations or list(survey.settings.by_name)
         with progress("Reporting", len(stations)) as advance:
             content = sections(source, span, stations, channel or (), advance)
         title = f"{source.name}{f', line {line}' if line else ''}: QC report"

@@ -10,7 +10,7 @@ import typer
 from csemrt import CsemrtError
 
 if TYPE_CHECKING:
-    from csemrt_daemon._deploy.unit import Unit
+    from csemrt_daemon._system.unit import Unit
 
 
 def register(app: typer.Typer) -> None:
@@ -33,12 +33,12 @@ def service(
     force: Annotated[bool, typer.Option("--force", help="Replace files that differ.")] = False,
 ) -> None:
     """Write a systemd unit and a Mosquitto configuration, and say how to install them."""
-    from csemrt_daemon._deploy.unit import USER, Unit, packaged
-    from csemrt_daemon._survey.load import load_setup
+    from csemrt._survey.load import load_survey
+    from csemrt_daemon._system.unit import USER, Unit, packaged
 
     if user in ("root", "0"):
         raise CsemrtError("the daemon needs no privileges: give --user an ordinary user")
-    unit = Unit.for_survey(survey, load_setup(survey).survey, user) if survey else Unit(user)
+    unit = Unit.for_survey(survey, load_survey(survey).file, user) if survey else Unit(user)
     texts = {"csemrt.service": unit.text(), "mosquitto.conf": packaged("mosquitto.conf")}
     if user == USER:
         texts["csemrt.sysusers"] = packaged("csemrt.sysusers")

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from csemrt import CsemrtError
-from csemrt._utc import NS, iso
+from csemrt._core.utc import NS, iso
 from csemrt._wire.addresses import is_mqtt
 from csemrt_daemon._cli.output import AsJson, CredentialsFile, print_json, print_table
 
@@ -56,7 +56,7 @@ def status(
 
 def _data_dir(survey: Path) -> Path:
     """Only this key is read: a daemon may be running on, having refused the rest of the file."""
-    from csemrt_drivers._files.text import read_text
+    from csemrt._tables.text import read_text
 
     try:
         return (
@@ -114,11 +114,11 @@ def _show(message: dict[str, Any]) -> None:
 
 
 def _show_history(source: str, as_json: bool) -> None:
-    from csemrt_daemon._store.reader import Store
+    from csemrt._store.reader import StoreReader
 
     if "://" in source:
         raise CsemrtError("--history reads the store: give the survey file, not an address")
-    with Store.existing(_data_dir(Path(source))) as store:
+    with StoreReader.existing(_data_dir(Path(source))) as store:
         alarms = [record.body for record in store.records("alarm", last=_MOST_ALARMS)]
     if as_json:
         return print_json(alarms)

@@ -6,9 +6,8 @@ from typing import Annotated
 import typer
 
 from csemrt import CsemrtError
-from csemrt_daemon._cli.options import warn
-from csemrt_daemon._cli.output import SurveyFile
-from csemrt_daemon._survey.examples import DEMO, TEMPLATE
+from csemrt_daemon._cli.options import DEMO, TEMPLATE, warn
+from csemrt_daemon._cli.output import SurveyPath
 
 
 def register(app: typer.Typer) -> None:
@@ -17,7 +16,7 @@ def register(app: typer.Typer) -> None:
 
 
 def init(
-    survey: SurveyFile,
+    survey: SurveyPath,
     demo: Annotated[
         bool, typer.Option("--demo", help="Write the survey that `csemrt simulate` acts out.")
     ] = False,
@@ -33,38 +32,38 @@ def init(
     print(f"Wrote {survey}. Edit it, then run: csemrt check {survey}")
 
 
-def check(survey: SurveyFile) -> None:
+def check(survey_path: SurveyPath) -> None:
     """Check a survey file, and the files that it names."""
-    from csemrt_daemon._survey.load import load_setup
-    from csemrt_daemon._survey.plans import plans_of, risks_of
-    from csemrt_drivers._files.text import guessed_line
+    from csemrt._survey.load import load_survey
+    from csemrt._tables.text import guessed_line
+    from csemrt_daemon._service.links import link_settings, risks_of
 
-    setup = load_setup(survey)
-    plans_of(setup)
-    if setup.survey.web:
-        setup.survey.web.read_token()
-    for risk in risks_of(setup):
+    survey = load_survey(survey_path)
+    link_settings(survey)
+    if survey.file.web:
+        survey.file.web.read_token()
+    for risk in risks_of(survey):
         warn(risk)
-    settings = setup.settings
-    if line := guessed_line(survey):
+    settings = survey.settings
+    if line := guessed_line(survey_path):
         warn(
-            f"{survey}, line {line}, is not UTF-8 and was read as Windows-1252: if that is wrong, "
-            "save it as UTF-8, or begin it with a line such as '# coding: cp1251'"
+            f"{survey_path}, line {line}, is not UTF-8 and was read as Windows-1252: if that is "
+            "wrong, save it as UTF-8, or begin it with a line such as '# coding: cp1251'"
         )
     channels = sum(len(receiver.channels) for receiver in settings.receivers)
-    print(f"{survey} is good. Receivers: {len(settings.receivers)}. Channels: {channels}.")
+    print(f"{survey_path} is good. Receivers: {len(settings.receivers)}. Channels: {channels}.")
 
 
-def run(survey: SurveyFile) -> None:
+def run(survey_path: SurveyPath) -> None:
     """Run the daemon, until SIGTERM or Ctrl-C."""
     # Until the service can take them, either would kill it.
     signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM, signal.SIGHUP})
     import asyncio
 
-    from csemrt_daemon._service.logs import configure_logs
+    from csemrt._survey.load import load_survey
     from csemrt_daemon._service.service import run_service
-    from csemrt_daemon._survey.load import load_setup
+    from csemrt_daemon._system.logs import configure_logs
 
-    setup = load_setup(survey)
+    survey = load_survey(survey_path)
     configure_logs()
-    asyncio.run(run_service(setup))
+    asyncio.run(run_service(survey))

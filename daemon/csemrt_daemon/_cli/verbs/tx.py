@@ -159,13 +159,13 @@ def log(
     as_json: AsJson = False,
 ) -> None:
     """List what was ordered, sent and confirmed. The daemon need not be running."""
-    from csemrt_daemon._store.reader import Store
+    from csemrt._store.reader import StoreReader
+    from csemrt._transmitter.journal import TRANSMITTER_LOG
     from csemrt_daemon._transmitter.control import data_dir_of
-    from csemrt_daemon._transmitter.journal import KIND
     from csemrt_daemon._transmitter.wording import log_row
 
-    with Store.existing(data_dir_of(survey)) as store:
-        entries = [record.body for record in store.records(KIND, last=last or -1)]
+    with StoreReader.existing(data_dir_of(survey)) as store:
+        entries = [record.body for record in store.records(TRANSMITTER_LOG, last=last or -1)]
     if as_json:
         print_json(entries)
     else:

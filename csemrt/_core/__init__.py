@@ -1,0 +1,1 @@
+"""The records, settings, times and errors that every other part uses."""

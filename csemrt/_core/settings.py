@@ -1,0 +1,210 @@
+"""Everything that decides a stack, besides the samples."""
+
+import hashlib
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from csemrt._core.arrays import Complex, Real
+from csemrt._core.utc import AFTER_ALL, BEFORE_ALL, NS
+
+Method = Literal["robust", "myer-mean", "myer-median"]
+Kind = Literal["electric", "magnetic"]
+
+
+@dataclass(frozen=True, slots=True)
+class Calibration:
+    """What a sensor records for a field of one, at rising frequencies, with time as exp(+iωt).
+
+    Between rows, log amplitude and unwrapped phase are linear in log frequency, which is exact
+    for the power laws that coils and filters follow. Nothing is extrapolated.
+    """
+
+    freqs_hz: tuple[float, ...]
+    response: tuple[complex, ...]
+
+    def at(self, freqs_hz: Sequence[float] | Real) -> Complex:
+        """The response; NaN beyond the table."""
+        wanted, known = np.log(freqs_hz), np.log(self.freqs_hz)
+        logs = np.log(np.abs(self.response)) + 1j * np.unwrap(np.angle(self.response))
+        inside = (wanted >= known[0] - 1e-9) & (wanted <= known[-1] + 1e-9)
+        return np.where(inside, np.exp(np.interp(wanted, known, logs)), np.nan)
+
+
+@dataclass(frozen=True, slots=True)
+class Clock:
+    """An instrument reads true time + ``offset_s`` + drift × (true time − ``synced_ns``)."""
+
+    synced_ns: int = 0
+    offset_s: float = 0.0
+    drift_ppm: float = 0.0
+
+    def error_ns(self, true_ns: int) -> float:
+        """How far ahead the instrument is."""
+        return self.offset_s * NS + self.drift_ppm * 1e-6 * (true_ns - self.synced_ns)
+
+    def instrument_ns(self, true_ns: int) -> int:
+        return true_ns + round(self.error_ns(true_ns))
+
+    def true_ns(self, instrument_ns: int) -> int:
+        if not (self.offset_s or self.drift_ppm):
+            return instrument_ns
+        return instrument_ns - round(self.error_ns(instrument_ns) / (1 + self.drift_ppm * 1e-6))
+
+
+@dataclass(frozen=True, slots=True)
+class Channel:
+    """A sample times ``gain``, over the calibration, is V/m, tesla or amperes."""
+
+    name: str
+    kind: Kind = "electric"
+    gain: float = 1.0
+    full_scale: float = math.inf
+    calibration: Calibration | None = None
+
+    @property
+    def tf_units(self) -> str:
+        return "V/(A·m²)" if self.kind == "electric" else "T/(A·m)"
+
+    @property
+    def noise_units(self) -> str:
+        return "V/m/√Hz" if self.kind == "electric" else "T/√Hz"
+
+
+@dataclass(frozen=True, slots=True)
+class Station:
+    name: str
+    channels: tuple[Channel, ...]
+    clock: Clock = Clock()
+
+
+@dataclass(frozen=True, slots=True)
+class TransmitterSettings:
+    """``stream`` has one channel, the current. Its gain holds the polarity, its clock the lag."""
+
+    stream: Station
+    length_m: float
+    least_current_a: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class NominalCurrentSettings:
+    """A current that is not recorded: ``spectrum`` [harmonic], for a peak of one, times a level.
+
+    The level is ``current_a`` or, if that is None, the slow readings in the transmitter's stream.
+    ``off`` are the spans of time, in order, in which the transmitter is known to be off.
+    """
+
+    spectrum: tuple[complex, ...]
+    shape: Literal["table", "snapshot"] = "table"
+    current_a: float | None = None
+    off: tuple[tuple[int, int], ...] = ()
+
+    @property
+    def basis(self) -> str:
+        return f"{self.shape}_times_{'reading' if self.current_a is None else 'constant'}"
+
+
+@dataclass(frozen=True, slots=True)
+class WaveformEpoch:
+    """A stretch of time under one waveform. Periods and stacks count from ``origin_ns``."""
+
+    period_s: float
+    harmonics: tuple[int, ...]
+    waveform: str | None = None
+    origin_ns: int = 0
+    from_ns: int = BEFORE_ALL
+    until_ns: int = AFTER_ALL
+    nominal: NominalCurrentSettings | None = None
+
+    @property
+    def period_ns(self) -> Fraction:
+        """Exact, so that a period of a third of a second does not creep."""
+        return Fraction(self.period_s).limit_denominator(10**7) * NS
+
+
+@dataclass(frozen=True, slots=True)
+class MtSettings:
+    """The receivers to subtract MT with. ``spares`` serve while they hear no transmitter.
+
+    ``too_near`` names those that lie within ``least_range_m`` of the antenna at a time.
+    """
+
+    references: tuple[str, ...]
+    spares: tuple[str, ...] = ()
+    least_range_m: float | None = None
+    too_near: Callable[[int], Collection[str]] | None = field(
+        default=None, repr=False, compare=False
+    )
+
+    @property
+    def stations(self) -> tuple[str, ...]:
+        return self.references + self.spares
+
+
+@dataclass(frozen=True)
+class Settings:
+    """``epochs`` are in order of time, and do not overlap."""
+
+    transmitter: TransmitterSettings
+    receivers: tuple[Station, ...]
+    epochs: tuple[WaveformEpoch, ...]
+    stack_ns: int = 60 * NS
+    method: Method = "robust"
+    bandwidth_hz: float | None = None
+    """Of step and impulse responses, if they are wanted. They need tapered windows."""
+    mt: MtSettings | None = None
+
+    @property
+    def tapered(self) -> bool:
+        return self.method == "robust"
+
+    @cached_property
+    def by_name(self) -> dict[str, Station]:
+        return {station.name: station for station in self.receivers}
+
+    def narrowed(self, stations: Collection[str]) -> "Settings":
+        """For these receivers alone, and the references that they need."""
+        mt = self.mt if self.mt and set(stations) - set(self.mt.references) else None
+        names = dict.fromkeys([*stations, *(mt.stations if mt else ())])
+        return replace(self, receivers=tuple(self.by_name[name] for name in names), mt=mt)
+
+    def identify(self, receiver: Station, epoch: WaveformEpoch) -> str:
+        """The ``settings_id``: it changes when anything that decides these stacks does."""
+        waveform = (epoch.period_s, epoch.harmonics, epoch.waveform, epoch.origin_ns)
+        text = _id_text(
+            (self.transmitter, epoch.nominal, receiver, waveform, self.stack_ns, self.method)
+        )
+        text += repr(self.bandwidth_hz) if self.bandwidth_hz else ""
+        if self.mt and receiver.name not in self.mt.references:
+            text += _id_text((self.mt, [self.by_name[name] for name in self.mt.stations]))
+        return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+# What a settings_id is made of. Stored stacks carry ids, so these words never change, whatever the
+# classes come to be called. A new field may count only where it differs from its default.
+_ID_WORDS: dict[type, str] = {
+    NominalCurrentSettings: "Assumed spectrum shape current_a",
+    Calibration: "Calibration freqs_hz response",
+    Channel: "Channel name kind gain full_scale calibration",
+    Clock: "Clock synced_ns offset_s drift_ppm",
+    MtSettings: "Mt references spares least_range_m",
+    Station: "Station name channels clock",
+    TransmitterSettings: "Transmitter stream length_m least_current_a",
+}
+
+
+def _id_text(value: object) -> str:
+    if words := _ID_WORDS.get(type(value)):
+        label, *names = words.split()
+        return f"{label}({', '.join(f'{n}={_id_text(getattr(value, n))}' for n in names)})"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_id_text, value))}]"
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_id_text, value))}{',' * (len(value) == 1)})"
+    return repr(value)

@@ -1,0 +1,1 @@
+"""The Processor, and its use on arrays and on a store."""

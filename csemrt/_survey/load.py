@@ -1,0 +1,65 @@
+"""Read a survey file, and refuse a wrong one with the file, the key and the fix."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from csemrt._core.errors import CsemrtError
+from csemrt._core.settings import Settings
+from csemrt._survey.keys import ReceiverTableKeys, SurveyFile, SurveyKeys
+from csemrt._survey.parsing import describe_mistakes, parse_toml
+from csemrt._survey.settings import WaveformHistory, engine_settings, read_waveforms
+from csemrt._tables.receivers import read_receivers
+from csemrt._tables.text import read_text
+from csemrt._tables.times import DateOrder
+
+
+@dataclass(frozen=True, slots=True)
+class Survey:
+    """A survey file that has passed every check, with the files that it names read in."""
+
+    path: Path
+    file: SurveyFile
+    settings: Settings
+    waveforms: WaveformHistory
+
+    @property
+    def data_dir(self) -> Path:
+        return self.file.survey.data_dir
+
+
+def load_survey(path: Path) -> Survey:
+    text, context = read_text(path), {"folder": path.absolute().parent}
+    try:
+        document = parse_toml(text, SurveyFile)
+        try:
+            if "receiver_tables" in document:
+                _add_listed(document, _Listing.model_validate(document, context=context))
+            survey = SurveyFile.model_validate(document, context=context)
+        except ValidationError as error:
+            raise CsemrtError(describe_mistakes(error, SurveyFile, document)) from None
+        settings = engine_settings(survey)
+        waveforms = read_waveforms(survey, settings)
+        return Survey(path, survey, waveforms.settings(settings), waveforms)
+    except CsemrtError as error:
+        raise CsemrtError(f"{path}: {error}") from None
+
+
+class _Listing(BaseModel):
+    """The part of a survey file that it takes to read the tables of receivers."""
+
+    survey: SurveyKeys
+    receiver_tables: list[ReceiverTableKeys]
+
+
+def _add_listed(document: dict[str, Any], listing: _Listing) -> None:
+    receivers = document.setdefault("receivers", [])
+    for table in listing.receiver_tables if isinstance(receivers, list) else ():
+        channels = [each.model_dump(mode="json", exclude_unset=True) for each in table.channels]
+        order = DateOrder(table.date_order) if table.date_order else None
+        try:
+            receivers += read_receivers(table.file, channels, listing.survey.crs, order)
+        except OSError as error:
+            raise CsemrtError(f"receiver_tables: {table.file}: {error.strerror}") from None

@@ -1,0 +1,231 @@
+"""The engine's settings and the transmitter's schedule that a survey file gives."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from csemrt._core.errors import CsemrtError
+from csemrt._core.settings import (
+    Calibration,
+    Channel,
+    Clock,
+    Settings,
+    Station,
+    TransmitterSettings,
+    WaveformEpoch,
+)
+from csemrt._core.utc import BEFORE_ALL, NS, iso, to_ns
+from csemrt._store.reader import StoreReader
+from csemrt._survey.keys import MOST_PERIODS_PER_STACK, ChannelKeys, ReceiverKeys, SurveyFile
+from csemrt._survey.transmitter import ScheduleKeys, SnapshotKeys
+from csemrt._survey.values import ClockKeys
+from csemrt._tables.calibration import read_calibration, read_snapshot
+from csemrt._transmitter.comparison import Snapshot
+from csemrt._transmitter.entries import ScheduleEntry
+from csemrt._transmitter.epochs import UnrecordedCurrent, epochs_of
+from csemrt._transmitter.journal import Journal
+from csemrt._transmitter.schedule import Limits, TransmitterSchedule, span_entries
+from csemrt.waveforms import SwitchTable
+from csemrt_drivers.transmitters import Transmitter, make_driver
+
+
+def engine_settings(survey: SurveyFile) -> Settings:
+    source, processing = survey.transmitter, survey.processing
+    epoch = WaveformEpoch(
+        source.period_s,
+        tuple(processing.harmonics),
+        source.waveform,
+        origin_ns=round(source.start_offset_s * NS),
+    )
+    gain = source.scale * source.polarity
+    current = Channel(source.channel, gain=gain, full_scale=source.full_scale or math.inf)
+    # The antenna's current follows the logged one by the lag, as if the log's clock were behind.
+    stream = Station(source.station, (current,), _clock(source.clock, -source.lag_s))
+    settings = Settings(
+        TransmitterSettings(stream, source.length_m, source.off_below_a),
+        _receivers(survey.receivers),
+        (epoch,),
+        round(processing.stack_s * NS),
+        processing.method,
+        bandwidth_hz=survey.time_domain.bandwidth_hz if survey.time_domain else None,
+        mt=survey.mt.for_engine() if survey.mt else None,
+    )
+    check_calibrations(survey, settings, [k / epoch.period_s for k in epoch.harmonics])
+    return settings
+
+
+def check_calibrations(survey: SurveyFile, settings: Settings, freqs_hz: Sequence[float]) -> None:
+    """Refuse a calibration table that does not reach all of these frequencies."""
+    for receiver, station in zip(survey.receivers, settings.receivers, strict=True):
+        for declared, channel in zip(receiver.channels, station.channels, strict=True):
+            if table := channel.calibration:
+                for freq_hz in np.compress(np.isnan(table.at(freqs_hz)), freqs_hz):
+                    raise CsemrtError(
+                        f"{_key(receiver, declared)}: {declared.calibration} covers "
+                        f"{table.freqs_hz[0]:g} to {table.freqs_hz[-1]:g} Hz, not the harmonic at "
+                        f"{freq_hz:g} Hz: extend the table or drop the harmonic"
+                    )
+
+
+def _key(receiver: ReceiverKeys, channel: ChannelKeys) -> str:
+    return f"receivers[{receiver.station}].channels[{channel.name}].calibration"
+
+
+def _clock(clock: ClockKeys, ahead_s: float = 0.0) -> Clock:
+    synced_ns = to_ns(clock.synced) if clock.synced else 0
+    return Clock(synced_ns, clock.offset_s + ahead_s, clock.drift_ppm)
+
+
+def _receivers(receivers: Sequence[ReceiverKeys]) -> tuple[Station, ...]:
+    read = cache(read_calibration)
+
+    def calibration(receiver: ReceiverKeys, channel: ChannelKeys) -> Calibration | None:
+        try:
+            return read(channel.calibration, channel.kind) if channel.calibration else None
+        except OSError as error:
+            where = f"{_key(receiver, channel)}: {channel.calibration}"
+            raise CsemrtError(f"{where}: {error.strerror}") from None
+        except CsemrtError as error:
+            raise CsemrtError(f"{_key(receiver, channel)}: {error}") from None
+
+    return tuple(
+        Station(
+            receiver.station,
+            tuple(
+                Channel(
+                    c.name,
+                    c.kind,
+                    c.scale / c.dipole_m,
+                    c.full_scale or math.inf,
+                    calibration(receiver, c),
+                )
+                for c in receiver.channels
+            ),
+            _clock(receiver.clock),
+        )
+        for receiver in receivers
+    )
+
+
+@dataclass(frozen=True)
+class WaveformHistory:
+    """``first`` is the epoch that the survey file gives if no table is known."""
+
+    schedule: TransmitterSchedule
+    first: WaveformEpoch
+    unrecorded: UnrecordedCurrent | None
+
+    def settings(self, base: Settings, history: Sequence[ScheduleEntry] | None = None) -> Settings:
+        """The engine's settings for a history; by default, that of the survey file alone."""
+        history = self.schedule.declared(Journal()) if history is None else history
+        return replace(base, epochs=epochs_of(history, self.first, self.unrecorded))
+
+    def stored_settings(self, base: Settings, store: StoreReader) -> Settings:
+        return self.settings(base, self.schedule.history(Journal.stored(store)))
+
+
+def read_waveforms(survey: SurveyFile, base: Settings) -> WaveformHistory:
+    """Refuses a table that could not be sent, or whose data could not be stacked."""
+    source, (first,) = survey.transmitter, base.epochs
+    snapshots: dict[SwitchTable, Snapshot] = {}
+    unrecorded = None
+    if source.current != "waveform":
+        unrecorded = UnrecordedCurrent(
+            current_a=source.current_a if source.current == "constant" else None,
+            snapshots=snapshots,
+            polarity=source.polarity,
+            lag_s=source.lag_s,
+        )
+
+    def vet(table: SwitchTable, harmonics: Sequence[int]) -> None:
+        _require_stackable(survey, base, table.period_s, harmonics)
+        if unrecorded:
+            unrecorded.nominal_for(table, harmonics)
+
+    limits = Limits() if source.driver else None
+    schedule = TransmitterSchedule(
+        period_s=source.period_s,
+        harmonics=first.harmonics,
+        gap_s=source.switch_time_s,
+        origin_ns=first.origin_ns,
+        limits=Limits(**source.limits.model_dump()) if source.limits else limits,
+        vet=vet,
+    )
+    planned: list[ScheduleEntry] = []
+    if source.waveform is not None:
+        with _under_key("transmitter"):
+            planned.append(schedule.setting(BEFORE_ALL, source.waveform))
+            snapshots.update(_snapshot(source, planned[0], first.harmonics))
+    # The plain entries first, so that a span returns to whichever of them it interrupted.
+    entries = sorted(enumerate(source.schedule, 1), key=lambda e: (bool(e[1].until), e[1].at))
+    _refuse_same_time(source.schedule)
+    for number, entry in entries:
+        with _under_key(f"transmitter.schedule[{number}]"):
+            setting = schedule.setting(
+                to_ns(entry.at),
+                entry.waveform,
+                entry.period_s,
+                entry.harmonics,
+                entry.switch_time_s,
+            )
+            snapshots.update(_snapshot(entry, setting, first.harmonics))
+            planned += (
+                span_entries(setting, to_ns(entry.until), planned) if entry.until else [setting]
+            )
+            planned.sort(key=lambda setting: setting.from_ns)
+    driver_for(survey)
+    return WaveformHistory(replace(schedule, entries=tuple(planned)), first, unrecorded)
+
+
+def driver_for(survey: SurveyFile) -> Transmitter | None:
+    driver = survey.transmitter.driver
+    with _under_key("transmitter.driver"):
+        return make_driver(driver.name, driver.model_extra or {}) if driver else None
+
+
+@contextmanager
+def _under_key(name: str) -> Iterator[None]:
+    try:
+        yield
+    except CsemrtError as error:
+        raise CsemrtError(f"{name}: {error}") from None
+
+
+def _refuse_same_time(entries: Sequence[ScheduleKeys]) -> None:
+    times_ns = [to_ns(entry.at) for entry in entries]
+    for t_ns in sorted({t_ns for t_ns in times_ns if times_ns.count(t_ns) > 1}):
+        raise CsemrtError(f"transmitter.schedule: two entries start at {iso(t_ns)}: remove one")
+
+
+def _require_stackable(
+    survey: SurveyFile, base: Settings, period_s: float, harmonics: Sequence[int]
+) -> None:
+    stack_s = survey.processing.stack_s
+    if not 1 - 1e-9 <= stack_s / period_s <= MOST_PERIODS_PER_STACK + 1e-6:
+        raise CsemrtError(
+            f"a period of {period_s:g} s does not suit processing.stack_s = {stack_s:g}, which "
+            f"must be 1 to {MOST_PERIODS_PER_STACK} periods"
+        )
+    check_calibrations(survey, base, [k / period_s for k in harmonics])
+
+
+def _snapshot(
+    keys: SnapshotKeys, setting: ScheduleEntry, usual: Sequence[int]
+) -> dict[SwitchTable, Snapshot]:
+    if keys.snapshot is None:
+        return {}
+    if setting.table is None:
+        raise CsemrtError("off takes no snapshot")
+    try:
+        t_s, current_a = read_snapshot(keys.snapshot)
+    except OSError as error:
+        raise CsemrtError(f"snapshot {keys.snapshot}: {error.strerror}") from None
+    with _under_key(f"snapshot {keys.snapshot}"):
+        snapshot = Snapshot.of(t_s, current_a, setting.table.period_s, keys.snapshot_reading_a)
+        snapshot.require_like(setting.table)
+        snapshot.spectrum([*usual, *setting.harmonics])
+    return {setting.table: snapshot}

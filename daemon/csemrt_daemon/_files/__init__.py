@@ -1,1 +1,0 @@
-"""Files into the store and out of it: import, export and playback."""

@@ -1,0 +1,1 @@
+"""The live data flow, in order: receive, record, compute, revise, publish."""

@@ -1,1 +1,0 @@
-"""What ``csemrt plan`` reads and prints. The science is in ``csemrt._planning``."""

@@ -1,0 +1,1 @@
+"""The operating system: logs, systemd and Unix sockets."""

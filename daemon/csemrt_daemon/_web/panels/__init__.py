@@ -1,1 +1,0 @@
-"""Figures and tables, as the browser draws them."""

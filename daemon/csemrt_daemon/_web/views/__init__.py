@@ -1,0 +1,1 @@
+"""The page's views, each with its data and its figures."""

@@ -1,1 +1,0 @@
-"""NMEA 0183 from the ship, turned into fixes on the survey's map."""
