@@ -1,77 +1,89 @@
 """The operator's standing orders, and what the transmitter confirmed that it ran."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from csemrt._core.utc import BEFORE_ALL
 from csemrt._transmitter.entries import ScheduleEntry, exact_period_ns, in_force, next_boundary
 
+_NEVER_ON = ScheduleEntry(BEFORE_ALL, None)
+
+
+@dataclass(frozen=True, slots=True)
+class Order:
+    """What one `csemrt tx set` asked for: ``entry`` from its time on, or only ``until_ns``.
+
+    An off that is ``closing`` is the end of a span whose start was lost to a step of the clock.
+    """
+
+    entry: ScheduleEntry
+    until_ns: int | None = None
+    closing: bool = False
+
+    @classmethod
+    def of(cls, entries: Sequence[ScheduleEntry]) -> "Order":
+        """From an entry, or from the two that start and end a span."""
+        return cls(entries[0], entries[1].from_ns if entries[1:] else None)
+
 
 class StandingOrders:
-    """What `csemrt tx set` has ordered since the last `csemrt tx off`.
+    """What `csemrt tx set` has ordered since the last `csemrt tx off`, oldest first.
 
-    An off voids every order before it, whatever its time, so no clock decides between them. It
-    also overrides the survey file's schedule up to ``schedule_from_ns``. While ``off_stands``,
-    nothing has been started since, and each arming moves that time to the present.
+    At any time, the order or schedule entry that started last holds, unless it has ended. Of two
+    that start together, the newer order holds. An off voids every order before it, whatever its
+    time, so no clock decides between them. It also overrides the survey file's schedule up to
+    ``schedule_from_ns``. While ``off_stands``, nothing has been started since, and each arming
+    moves that time to the present.
     """
 
     def __init__(self) -> None:
-        self.settings: list[ScheduleEntry] = []
+        self.given: list[Order] = []
         self.schedule_from_ns: int | None = None
         self.off_stands = False
-        self.span_starts: dict[int, int] = {}
-        """For the time of each off that closes a span of current, the time of the span's start."""
+        self.armed_ns = BEFORE_ALL
+        """When it was last armed and in touch. A pause that was over by then is not made up."""
 
     def wanted(
-        self, schedule: Sequence[ScheduleEntry], arming_ns: int | None = None
-    ) -> list[ScheduleEntry]:
-        """The schedule and the orders in order of time; as they would be if armed at a time."""
+        self,
+        schedule: Sequence[ScheduleEntry],
+        arming_ns: int | None = None,
+        given: Sequence[Order] | None = None,
+    ) -> dict[ScheduleEntry, bool]:
+        """What should run from when, in order of time, and whether an order is the cause.
+
+        It is as it would be if armed at ``arming_ns``, or with other orders ``given``.
+        """
         from_ns = self.schedule_from_ns if arming_ns is None else self._armed_at(arming_ns)
         if from_ns is not None:
-            schedule = [
-                ScheduleEntry(BEFORE_ALL, None),
-                *(s for s in schedule if s.from_ns > from_ns),
-            ]
-        return sorted([*schedule, *self.settings], key=lambda setting: setting.from_ns)
+            schedule = [_NEVER_ON, *(entry for entry in schedule if entry.from_ns > from_ns)]
+        given = self.given if given is None else given
+        starts = {entry.from_ns: [Order(entry)] for entry in schedule}
+        for order in given:
+            starts.setdefault(order.entry.from_ns, []).append(order)
+        ordered_ns = {t for o in given for t in (o.entry.from_ns, o.until_ns) if t is not None}
+        begun, wanted = [Order(_NEVER_ON)], {}
+        for t_ns in sorted(ordered_ns.union(starts)):
+            before = begun[-1]
+            begun += starts.get(t_ns, ())
+            while (until_ns := begun[-1].until_ns) is not None and until_ns <= t_ns:
+                begun.pop()
+            if begun[-1] is not before:
+                wanted[replace(begun[-1].entry, from_ns=t_ns)] = t_ns in ordered_ns
+        return wanted
 
-    def add(self, settings: Sequence[ScheduleEntry]) -> None:
-        self.settings += settings
-        if len(settings) == 2 and settings[0].table and settings[1].table is None:
-            self.span_starts[settings[1].from_ns] = settings[0].from_ns
-
-    def cancel(self, times_ns: Collection[int]) -> None:
-        self.settings = [s for s in self.settings if s.from_ns not in times_ns]
+    def without(self, starts_ns: Collection[int], ends_ns: Collection[int]) -> list[Order]:
+        """The orders, less those that start at some times, and less the ends of some spans."""
+        return [
+            replace(order, until_ns=None) if order.until_ns in ends_ns else order
+            for order in self.given
+            if order.entry.from_ns not in starts_ns
+        ]
 
     def switch_off(self, now_ns: int) -> None:
-        self.settings, self.span_starts = [], {}
-        self.schedule_from_ns, self.off_stands = now_ns, True
+        self.given, self.schedule_from_ns, self.off_stands = [], now_ns, True
 
     def arm(self, now_ns: int) -> None:
-        self.schedule_from_ns = self._armed_at(now_ns)
-
-    def step_clock(
-        self, seen_ns: int, before_ns: int, now_ns: int, on_since_ns: int | None
-    ) -> None:
-        """Date the orders by a clock that should read ``before_ns``, and reads ``now_ns``.
-
-        The order that was in force at ``seen_ns``, the last reading before the step, stays in
-        force. Nobody can say when a later table was meant, so it is cancelled. A later off comes
-        at its time or after the wait that was left, whichever is first.
-        """
-        ordered = sorted(self.settings, key=lambda setting: setting.from_ns)
-        kept = []
-        for last in [s for s in ordered if s.from_ns <= seen_ns][-1:]:
-            if last.table:
-                kept.append(replace(last, from_ns=min(last.from_ns, now_ns)))
-            elif on_since_ns is None or on_since_ns < last.from_ns:
-                kept.append(replace(last, from_ns=now_ns))
-        starts, self.span_starts = self.span_starts, {}
-        for stop in [s for s in ordered if s.from_ns > seen_ns and s.table is None]:
-            from_ns = max(stop.from_ns + min(now_ns - before_ns, 0), now_ns)
-            kept.append(ScheduleEntry(from_ns, None))
-            if stop.from_ns in starts:
-                self.span_starts[from_ns] = BEFORE_ALL
-        self.settings = kept
+        self.schedule_from_ns, self.armed_ns = self._armed_at(now_ns), now_ns
 
     def _armed_at(self, now_ns: int) -> int | None:
         if self.schedule_from_ns is None:

@@ -7,16 +7,14 @@ reprocessing arrive at what the live run had.
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 from csemrt._core.utc import AFTER_ALL, BEFORE_ALL
-from csemrt._store.reader import StoreReader
 from csemrt._transmitter.entries import ScheduleEntry
-from csemrt._transmitter.history import ConfirmedHistory, StandingOrders
+from csemrt._transmitter.history import ConfirmedHistory, Order, StandingOrders
 from csemrt.waveforms import SwitchTable, switch_table
 
 LogEntry = dict[str, Any]
-TRANSMITTER_LOG = "transmitter"  # of the stored records, and of the messages
 
 
 class Journal:
@@ -27,7 +25,7 @@ class Journal:
         entries: Iterable[LogEntry] = (),
         sink: Callable[[LogEntry], None] = lambda entry: None,
     ) -> None:
-        self.sink = sink
+        self._sink = sink
         self.history = ConfirmedHistory()
         self.orders = StandingOrders()
         self.declarations: list[ScheduleEntry] = []
@@ -45,15 +43,12 @@ class Journal:
         """The latest reading of the transmitter's clock that an entry holds."""
         self.clock_ahead_ns: int | None = None
         """How far that clock was ahead of the host's."""
-        self._withdrawn: dict[tuple[int, SwitchTable | None], bool] = {}  # of each upload to come
+        # Each change that was ever sent and is still to come, and whether it was taken back.
+        self._withdrawn: dict[tuple[int, SwitchTable | None], bool] = {}
         self._last_ns = 0
         for entry in entries:
             self._apply(entry)
         self.armed = False
-
-    @classmethod
-    def stored(cls, store: StoreReader) -> Self:
-        return cls(record.body for record in store.records(TRANSMITTER_LOG))
 
     @property
     def held(self) -> list[ScheduleEntry]:
@@ -75,7 +70,7 @@ class Journal:
     def add(self, event: str, **keys: Any) -> None:
         entry = {"event": event, "t_ns": max(time.time_ns(), self._last_ns + 1), **keys}
         self._apply(entry)
-        self.sink(entry)
+        self._sink(entry)
 
     def _apply(self, entry: LogEntry) -> None:
         settings = list(map(from_map, entry.get("settings", ())))
@@ -95,9 +90,14 @@ class Journal:
                 self.off_pending = False
             case "confirmed":
                 self._confirm(settings, entry["running_ns"])
+                if self.armed:
+                    self.orders.armed_ns = entry.get("clock_ns", entry["running_ns"])
             case "clock":
                 seen_ns, now_ns = entry["seen_ns"], entry["clock_ns"]
-                self.orders.step_clock(seen_ns, entry["due_ns"], now_ns, self.history.on_since_ns)
+                self.orders.given = [
+                    Order(from_map(o), closing=o["closing"]) for o in entry["orders"]
+                ]
+                self.orders.armed_ns = now_ns
                 self.history.step_clock(seen_ns, now_ns, entry["correction_ns"])
                 self.unanswered, self.clock_seen_ns = None, now_ns
         self.clock_seen_ns = max(
@@ -121,9 +121,10 @@ class Journal:
         self._withdraw(entry.get("withdrawn", ()))
         match entry["command"]:
             case "set":
-                self.orders.add(settings)
+                self.orders.given.append(Order.of(settings))
             case "cancel":
-                self.orders.cancel(cancelled)
+                ends_ns = entry.get("unended", cancelled)
+                self.orders.given = self.orders.without(entry.get("unstarted", cancelled), ends_ns)
             case "arm":
                 self.armed = True
                 if "clock_ns" in entry:

@@ -9,8 +9,9 @@ from typing import Annotated, Any, Literal
 import msgspec
 
 from csemrt import CsemrtError
-from csemrt._core.utc import NS, iso
+from csemrt._core.utc import AFTER_ALL, NS, iso
 from csemrt._transmitter.entries import ScheduleEntry, in_force
+from csemrt._transmitter.history import Order
 from csemrt._transmitter.journal import Journal, LogEntry, to_map
 from csemrt._transmitter.schedule import TransmitterSchedule, span_entries
 from csemrt_daemon._transmitter.queueing import QueuePlanner, without_markers
@@ -77,7 +78,7 @@ class CommandHandler:
         self._save = save
         self._in_progress = 0
         self._unconfirmed: str | None = None
-        self._unsaved: str | None = None
+        self._warnings: dict[str, str] = {}  # for each command that is not on disk
 
     def state(self, trial: Sequence[ScheduleEntry] = (), t_ns: int | None = None) -> dict[str, Any]:
         """What runs, what is uploaded, and what is planned after that, as `ScheduleEntry`s.
@@ -108,7 +109,7 @@ class CommandHandler:
 
     def faults(self) -> dict[str, str]:
         """Those of `COMMAND_FAULTS` that hold, each with a sentence."""
-        faults = {"not_saved": self._unsaved} if self._unsaved else {}
+        faults = {"not_saved": ". ".join(self._warnings.values())} if self._warnings else {}
         if supervisor := self._supervisor:
             faults |= supervisor.faults
             if supervisor.is_confirmed:
@@ -123,7 +124,7 @@ class CommandHandler:
 
     def on_saved(self) -> None:
         """The whole journal is on disk."""
-        self._unsaved = None
+        self._warnings = {}
 
     def plan(self, request: CommandRequest) -> dict[str, Any]:
         return self.state(self._orders(request, self._now_ns()) if request.waveform else ())
@@ -156,14 +157,18 @@ class CommandHandler:
 
     def _check(self, request: CommandRequest, now_ns: int) -> LogEntry:
         """What the command does to the schedule."""
-        supervisor = self._supervisor
+        supervisor, given = self._supervisor, self._journal.orders.given
         if request.command == "set":
             orders = self._orders(request, now_ns)
-            overruled = self._overruled(orders, (), now_ns)
-            return {"settings": list(map(to_map, orders))} | overruled
+            effects: LogEntry = {"settings": list(map(to_map, orders))}
+            return effects | self._overruled([*given, Order.of(orders)], now_ns, cancels=False)
         if request.command == "cancel":
-            cancelled = self._to_cancel(request.at_ns, now_ns)
-            return {"cancelled": cancelled} | self._overruled((), cancelled, now_ns)
+            starts_ns, ends_ns = self._to_cancel(request.at_ns, now_ns)
+            dropped = (o.until_ns for o in given if o.entry.from_ns in starts_ns and o.until_ns)
+            effects = {"cancelled": sorted({*starts_ns, *ends_ns, *dropped})}
+            effects |= {"unstarted": starts_ns, "unended": ends_ns}
+            left = self._journal.orders.without(starts_ns, ends_ns)
+            return effects | self._overruled(left, now_ns, cancels=True)
         if supervisor is None:
             raise CsemrtError("nothing was sent: the survey file has no [transmitter.driver]")
         if request.command == "off":
@@ -198,45 +203,66 @@ class CommandHandler:
         until_ns = request.until_ns
         if request.for_s is not None:
             until_ns = from_ns + round(request.for_s * NS)
-        return [order] if until_ns is None else span_entries(order, until_ns, self._wanted(now_ns))
+        if until_ns is None:
+            return [order]
+        entries = span_entries(order, until_ns, self._wanted(now_ns))
+        if self._supervisor:
+            planner = self._supervisor.planner(now_ns)
+            at_end = in_force([planner.running, *planner.changes(entries)], until_ns - 1)
+            if at_end and at_end.table != order.table:
+                raise CsemrtError(
+                    "the span would be over before it could begin: a change needs "
+                    f"{planner.lead_ns / NS:g} s of notice, and then waits for a period to end"
+                )
+        return entries
 
-    def _to_cancel(self, at_ns: int | None, now_ns: int) -> list[int]:
-        """The times of the orders that are waiting. The off that ends a begun span is not one."""
-        journal = self._journal
-        orders = journal.orders.settings if self._supervisor else journal.declarations
-        waiting = {order.from_ns for order in orders if order.from_ns > now_ns}
-        if self._supervisor and (running := journal.history.running):
-            waiting |= {  # those that are due, and wait for a boundary or for arming
-                order.from_ns
-                for order in orders
-                if order.table not in (None, running.table) and order.from_ns > running.from_ns
-            }
-        starts = journal.orders.span_starts
-        closing = {t_ns for t_ns in waiting if t_ns in starts and starts[t_ns] not in waiting}
-        chosen = waiting - closing
+    def _to_cancel(self, at_ns: int | None, now_ns: int) -> tuple[list[int], list[int]]:
+        """The starts of the orders to cancel, and the ends to take off spans that have begun.
+
+        Only ``at_ns`` can name the off that ends a begun span.
+        """
+        starts_ns, ends_ns, closing_ns = self._waiting(now_ns)
+        waiting_ns = sorted({*starts_ns, *ends_ns, *closing_ns})
         if at_ns is not None:
-            chosen = {t_ns for t_ns in waiting if t_ns // NS == at_ns // NS}
-        if not chosen and closing and at_ns is None:
-            when = iso(min(closing) // NS * NS)
+            named_ns = {t_ns for t_ns in waiting_ns if t_ns // NS == at_ns // NS}
+            starts_ns = {o.entry.from_ns for o in self._journal.orders.given} | starts_ns
+            starts_ns &= named_ns
+            ends_ns = set() if starts_ns else named_ns
+        if starts_ns or ends_ns:
+            return sorted(starts_ns), sorted(ends_ns)
+        if closing_ns and at_ns is None:
+            when = iso(min(closing_ns) // NS * NS)
             raise CsemrtError(
                 f"no order is waiting but the off at {when}, which ends a span that has begun, and "
                 f"stays. To stop now, use csemrt tx off; to run on, csemrt tx cancel --at {when}"
             )
-        if not chosen:
-            times = ", ".join(iso(t_ns // NS * NS) for t_ns in sorted(waiting)) or "none"
-            raise CsemrtError(f"no such order is waiting (waiting: {times})")
-        return sorted(chosen)
+        times = ", ".join(iso(t_ns // NS * NS) for t_ns in waiting_ns) or "none"
+        raise CsemrtError(f"no such order is waiting (waiting: {times})")
 
-    def _overruled(
-        self, added: Sequence[ScheduleEntry], cancelled: Sequence[int], now_ns: int
-    ) -> LogEntry:
-        """The uploaded changes that a command takes back. Only cancel takes back an off."""
+    def _waiting(self, now_ns: int) -> tuple[set[int], set[int], set[int]]:
+        """When orders start that have not begun, and when begun spans end: in a table, or in off."""
+        if not self._supervisor:
+            declared_ns = {entry.from_ns for entry in self._journal.declarations}
+            return {t_ns for t_ns in declared_ns if t_ns > now_ns}, set(), set()
+        orders, planner = self._journal.orders, self._supervisor.planner(now_ns)
+        starts_ns, closing_ns, running = set[int](), set[int](), planner.running
+        for order in orders.given:
+            entry = order.entry
+            # One that is due may still wait for a period to end, or for arming.
+            is_due = entry.table not in (None, running.table) and entry.from_ns > running.from_ns
+            if entry.from_ns > now_ns or (is_due and (order.until_ns or AFTER_ALL) > now_ns):
+                (closing_ns if order.closing else starts_ns).add(entry.from_ns)
+        left = orders.without(starts_ns, ())
+        ends_ns = {order.until_ns for order in left if order.until_ns and order.until_ns > now_ns}
+        returns_ns = {entry.from_ns for entry in planner.wanted(left) if entry.table} & ends_ns
+        return starts_ns, returns_ns, closing_ns | (ends_ns - returns_ns)
+
+    def _overruled(self, given: list[Order], now_ns: int, cancels: bool) -> LogEntry:
+        """The uploaded changes that these orders take back. Only a cancel takes back an off."""
         if not self._supervisor:
             return {}
-        orders = self._journal.orders.settings
-        before = self._wanted(now_ns)
-        after = [s for s in before if not (s.from_ns in cancelled and s in orders)]
-        after = sorted([*after, *added], key=lambda setting: setting.from_ns)
+        planner = self._supervisor.planner(now_ns)
+        before, after = planner.wanted(), planner.wanted(given)
 
         def table_at(wanted: list[ScheduleEntry], t_ns: int) -> object:
             return (in_force(wanted, t_ns) or ScheduleEntry(0, None)).table
@@ -245,7 +271,7 @@ class CommandHandler:
             s.from_ns
             for s in self._journal.uploaded
             if table_at(after, s.from_ns) != s.table
-            and (s.table or (cancelled and table_at(before, s.from_ns) is None))
+            and (s.table or (cancels and table_at(before, s.from_ns) is None))
         ]
         return {"withdrawn": times_ns} if times_ns else {}
 
@@ -256,9 +282,9 @@ class CommandHandler:
             supervisor.on_order(command)
         answered = asyncio.create_task(self._wait_for_round())
         if trouble := await self._save():
-            self._unsaved = f"{command} is not saved, as the disk is full or failing ({trouble})"
-            self._unsaved += f": {_IF_LOST[command]}"
-            failures.append(self._unsaved)
+            warning = f"{command} is not saved, as the disk is full or failing ({trouble})"
+            self._warnings[command] = f"{warning}: {_IF_LOST[command]}"
+            failures.append(self._warnings[command])
             if supervisor and command == "arm":
                 supervisor.disarm("the order to arm could not be saved")
                 await self._wait_for_round()
@@ -279,9 +305,10 @@ class CommandHandler:
     ) -> str | None:
         journal, why = self._journal, "; ".join(supervisor.faults.values())
         if journal.off_pending:
+            first = "" if command == "off" else f"{command} is recorded, but an earlier "
             return (
-                "OFF IS NOT CONFIRMED: use the transmitter's own stop. The daemon sends off for "
-                f"as long as it runs ({why or 'no answer yet'})"
+                f"{first}OFF IS NOT CONFIRMED ({why or 'no answer yet'}): use the transmitter's "
+                "own stop. A daemon sends off again and again while it runs, and when it starts"
             )
         if not supervisor.is_confirmed:
             self._unconfirmed = f"the transmitter has not confirmed {command}"
@@ -297,12 +324,14 @@ class CommandHandler:
 def _dangers(planner: QueuePlanner) -> str | None:
     """What the transmitter may yet do against an order."""
     dangers = []
-    for table in planner.unwanted_tables()[:1]:
+    for entry in planner.unwanted_tables()[:1]:
         dangers.append(
             "a table may be held. As far as is known, the transmitter still holds a table that "
-            f"starts at {iso(table.from_ns)}: use its own stop"
+            f"starts at {iso(entry.from_ns)}: use its own stop"
         )
     held = without_markers(planner.running, planner.journal.history.pending)
-    if (stop := planner.ordered_stop()) and all(setting.table for setting in held):
-        dangers.append(f"the current may stay on past {iso(stop.from_ns // NS * NS)}")
+    if (stop := planner.ordered_stop()) and (table := planner.running.table):
+        soon_ns = max(stop.from_ns, planner.now_ns + planner.lead_ns) + table.period_s * NS
+        if all(entry.table or entry.from_ns > soon_ns for entry in held):
+            dangers.append(f"the current may stay on past {iso(stop.from_ns // NS * NS)}")
     return "; ".join(dangers) or None

@@ -41,7 +41,7 @@ class Transmitting(Feature):
         self._context, self._pipeline, self._intake = context, pipeline, intake
         survey = context.survey
         self._journal = journal = Journal.stored(context.store)
-        journal.sink = self._record
+        journal._sink = self._record
         schedule, pace = (
             survey.waveforms.schedule,
             Pace(**survey.file.transmitter.pace.model_dump()),

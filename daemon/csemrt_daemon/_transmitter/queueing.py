@@ -1,11 +1,12 @@
 """Decides which changes the transmitter should hold. It does no I/O, and keeps no state."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise, takewhile
 
 from csemrt._core.utc import NS
 from csemrt._transmitter.entries import ScheduleEntry, in_force, plan
+from csemrt._transmitter.history import Order
 from csemrt._transmitter.journal import Journal
 from csemrt._transmitter.schedule import TransmitterSchedule
 
@@ -37,11 +38,10 @@ class QueuePlanner:
     def running(self) -> ScheduleEntry:
         return self.journal.history.running or _OFF
 
-    def wanted(self, trial: Sequence[ScheduleEntry] = ()) -> list[ScheduleEntry]:
-        """The schedule and the orders, in order of time, as they are or would be when armed."""
+    def wanted(self, given: Sequence[Order] | None = None) -> list[ScheduleEntry]:
+        """What should run from when, if armed now; under other orders if they are ``given``."""
         arming_ns = None if self.journal.armed else self.now_ns
-        wanted = self.journal.orders.wanted(self.schedule.entries, arming_ns)
-        return sorted([*wanted, *trial], key=lambda setting: setting.from_ns)
+        return list(self.journal.orders.wanted(self.schedule.entries, arming_ns, given))
 
     def changes(self, trial: Sequence[ScheduleEntry] = ()) -> list[ScheduleEntry]:
         """All that should happen from now on, if armed. What is held and near stands."""
@@ -50,8 +50,9 @@ class QueuePlanner:
         near = list(
             takewhile(lambda s: s.from_ns < earliest_ns and not journal.is_withdrawn(s), held)
         )
+        wanted = self.wanted([*journal.orders.given, Order.of(trial)] if trial else None)
         last = near[-1] if near else self.running
-        return near + plan(self.wanted(trial), last, earliest_ns, self.schedule.origin_ns)
+        return near + plan(wanted, last, earliest_ns, self.schedule.origin_ns)
 
     def queue(self, new_tables: bool = True) -> list[ScheduleEntry]:
         """What the transmitter should hold now; if need be, with no table that it lacks."""
@@ -95,16 +96,42 @@ class QueuePlanner:
         return any(after.table and not before.table for before, after in changes)
 
     def ordered_stop(self) -> ScheduleEntry | None:
-        """The operator's first off that is yet to be carried out, if current flows."""
-        orders, on_since_ns = self.journal.orders.settings, self.journal.history.on_since_ns
+        """The operator's first off that is yet to be carried out, if current flows.
+
+        While disarmed no table can start, so none that was due after an off makes it moot.
+        """
+        orders, on_since_ns = self.journal.orders, self.journal.history.on_since_ns
         if on_since_ns is None:
             return None
-        wanted = self.journal.orders.wanted(self.schedule.entries)
-        due = in_force(wanted, self.now_ns)
-        if due in orders and due and due.table is None and due.from_ns > on_since_ns:
-            return due
-        coming = (s for s in wanted if s.from_ns > self.now_ns and s.table is None)
-        return next((setting for setting in coming if setting in orders), None)
+        wanted = orders.wanted(self.schedule.entries)
+        since_ns = self.now_ns if self.journal.armed else min(orders.armed_ns, self.now_ns)
+        due = in_force(list(wanted), since_ns)
+        for entry, is_ordered in wanted.items():
+            is_open = entry == due or entry.from_ns > since_ns
+            if is_ordered and is_open and entry.table is None and entry.from_ns > on_since_ns:
+                return entry
+        return None
+
+    def orders_after_step(self, due_ns: int, reading_ns: int) -> list[Order]:
+        """The orders, dated by a clock that should now read ``due_ns``, and reads ``reading_ns``.
+
+        The order in force before the step stays in force. Nobody can say when a later table was
+        meant, so it is dropped. A later off comes at its time or after the wait that was left,
+        whichever is first.
+        """
+        orders, stop = self.journal.orders, self.ordered_stop()
+        wanted = orders.wanted(self.schedule.entries)
+        due, kept = in_force(list(wanted), self.now_ns), []
+        if stop and stop.from_ns <= self.now_ns:
+            due = stop
+        if due and wanted[due] and (due.table or due == stop or not self.running.table):
+            kept.append(Order(replace(due, from_ns=reading_ns)))
+        ends_ns = {o.entry.from_ns if o.closing else o.until_ns for o in orders.given}
+        for entry, is_ordered in wanted.items():
+            if is_ordered and entry.table is None and entry.from_ns > self.now_ns:
+                from_ns = max(entry.from_ns + min(reading_ns - due_ns, 0), reading_ns)
+                kept.append(Order(ScheduleEntry(from_ns, None), closing=entry.from_ns in ends_ns))
+        return kept
 
     def _only_a_stop(self) -> list[ScheduleEntry]:
         """The next off alone. It stays beside a withdrawal, which may come too late."""

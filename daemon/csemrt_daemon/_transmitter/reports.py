@@ -159,6 +159,8 @@ class TransmitterClock:
         is_better = abs(ahead_ns) <= abs((was_ahead_ns or 0) + correction_ns) - _STEP_NS
         is_right = is_better or was_ahead_ns is None or not self._real_time
         correction_ns += due_ns - reading_ns
+        if error_ns < 0:  # count the time that the daemon was down, so that no off comes late
+            due_ns = max(due_ns, reading_ns - error_ns)
         return {
             "seen_ns": seen_ns,
             "due_ns": due_ns,

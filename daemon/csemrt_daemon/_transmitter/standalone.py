@@ -97,7 +97,7 @@ class _StoredLog:
                 self.journal = Journal.stored(store)
         except (CsemrtError, OSError) as error:
             self.journal, self._unreadable = Journal(), str(error)
-        self.journal.sink = lambda e: self._unsaved.append(
+        self.journal._sink = lambda e: self._unsaved.append(
             Record(TRANSMITTER_LOG, station, e["t_ns"], e)
         )
 

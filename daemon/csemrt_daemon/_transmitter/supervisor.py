@@ -243,24 +243,22 @@ class TransmitterSupervisor:
         return is_new
 
     async def _read(self) -> Report:
+        """Take a report: judge its clock, then whether it obeyed, and log it if it is news."""
         journal, history, asked_ns = self._journal, self._journal.history, time.monotonic_ns()
         report = await _guarded(self._driver.read(), _TABLES_TIMEOUT_S)
-        self.faults.pop("link_lost", None)
+        was_lost = self.faults.pop("link_lost", None) is not None
         last, self._report = self._report, report
-        before = [history.running or ScheduleEntry(BEFORE_ALL, None), *journal.held]
         if step := self.clock.take(report.t_ns, asked_ns):
             self._surprised(
                 f"its clock, or the host's, has stepped: it now reads {iso(report.t_ns)}. "
                 "Orders for tables that were still to come are cancelled"
             )
-        if journal.is_withdrawn(
-            running := ScheduleEntry(report.running.from_ns, report.running.table)
-        ):
-            was_off = any(s.table is None and s.from_ns < running.from_ns for s in before)
-            if running.table and was_off and not journal.off_pending:
-                self._demand_off("a table started the current before it could be withdrawn")
+        # After a step has disarmed it, and before the step makes the journal forget the queue.
+        self._stop_if_withdrawn(ScheduleEntry(report.running.from_ns, report.running.table))
         if step:
-            journal.add("clock", **step)
+            kept = self.planner(step["seen_ns"]).orders_after_step(step["due_ns"], report.t_ns)
+            orders = [to_map(order.entry) | {"closing": order.closing} for order in kept]
+            journal.add("clock", **step, orders=orders)
             last = None
         expected = [history.running, *history.pending] if history.running else []
         settled_ns = max(
@@ -274,7 +272,7 @@ class TransmitterSupervisor:
             expected[1:],
         ) or journal.unanswered is not None
         is_withdrawn = journal.withdrawing and not any(s.table for s in found.pending)
-        if is_news or is_withdrawn or self.clock.has_drifted():
+        if is_news or is_withdrawn or was_lost or self.clock.has_drifted():
             journal.add(
                 "confirmed",
                 running_ns=found.past[-1].from_ns,
@@ -284,6 +282,13 @@ class TransmitterSupervisor:
             )
         self._on_report(report)
         return report
+
+    def _stop_if_withdrawn(self, running: ScheduleEntry) -> None:
+        journal = self._journal
+        before = [journal.history.running or ScheduleEntry(BEFORE_ALL, None), *journal.held]
+        was_off = any(s.table is None and s.from_ns < running.from_ns for s in before)
+        if running.table and was_off and journal.is_withdrawn(running) and not journal.off_pending:
+            self._demand_off("a table started the current before it could be withdrawn")
 
     def _stopped(self, last: Report | None, found: Reconciled) -> str | None:
         """Signs that a transmitter which was off anyway has been stopped by hand, or rebooted."""

@@ -33,7 +33,7 @@ def schedule_rows(state: _Map) -> list[tuple[str, ...]]:
         running = planned = "declared"
     groups = [
         ([state["running"]] if state["running"] else [], running),
-        (state["pending"], "uploaded"),
+        (state["pending"], "uploaded" if state["link"] == "up" else "may be held"),
         (state["planned"], planned),
     ]
     return [

@@ -65,7 +65,7 @@ def test_a_stop_at_its_panel_early_in_a_long_pause_disarms(running):
 
 def test_a_table_beyond_the_limits_is_refused_and_the_attempt_recorded(bench):
     assert "max_mean" in bench.failure("set", waveform="prbs5")
-    assert bench.journal.orders.settings == []
+    assert bench.journal.orders.given == []
     assert (bench.saved[-1]["user"], "max_mean" in bench.saved[-1]["error"]) == ("ann", True)
 
 
@@ -225,6 +225,87 @@ def test_an_ordered_off_is_sent_while_disarmed(running):
     running.tx("disarm")
     running.tx("set", waveform="off", in_s=19)
     assert running.holds() == [(12, "D"), (40, None)]
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_cancelling_the_second_of_two_spans_leaves_the_end_of_the_first(named):
+    with Bench(SILENT) as bench:
+        bench.tx("arm")
+        for waveform, start_s in ("D", 20), ("square", 40):
+            at_ns = T0 + start_s * NS
+            bench.tx("set", waveform=waveform, at_ns=at_ns, until_ns=at_ns + 20 * NS)
+        bench.until(24)
+        bench.tx("cancel", at_ns=at_ns if named else None)
+        bench.until(100)
+        assert history(bench) == [(0, None), (20, "D"), (40, None)]
+
+
+@pytest.mark.parametrize("first", ["square", "off"])
+def test_the_end_of_a_span_does_not_undo_an_off_ordered_within_it(running, first):
+    running.tx("set", waveform=first, for_s=60)
+    running.until(39)
+    running.tx("set", waveform="off")
+    running.until(200)
+    assert (running.on, running.holds()[1:]) == (False, [])
+
+
+def test_an_off_is_not_overtaken_by_a_table_that_cannot_start(running):
+    running.tx("set", waveform="square", in_s=30)
+    running.tx("disarm")
+    running.line = lambda words: "lose"
+    assert "may stay on" in running.failure("set", waveform="off")
+    running.until(80)
+    running.line = lambda words: "answer"
+    running.until(100)
+    assert not running.on
+
+
+def test_a_pause_that_was_missed_while_armed_is_not_made_up_on_disarming(running):
+    running.line = lambda words: "lose"
+    running.failure("set", waveform="off", for_s=30)
+    running.until(80)
+    running.line = lambda words: "answer"
+    running.until(90)
+    running.tx("disarm")
+    assert running.holds() == [(12, "D")]
+
+
+def test_a_distant_off_hides_no_nearer_one_that_is_unconfirmed(running):
+    running.tx("set", waveform="off", in_s=600)
+    running.line = lambda words: "lose"
+    assert "may stay on" in running.failure("set", waveform="off")
+    running.restart()
+    assert "may stay on" in running.faults()["unconfirmed"]
+
+
+def test_a_clock_set_back_while_the_daemon_is_down_makes_no_off_late():
+    with Bench(SILENT) as bench:
+        bench.tx("arm")
+        bench.tx("set", waveform="D", for_s=600)
+        bench.until(500)
+        bench.kill()
+        bench.transmitter_ahead_s = -3600
+        bench.start()
+        bench.until(590)
+        assert bench.on
+        bench.until(605)
+        assert not bench.on
+
+
+def test_a_step_of_the_clock_and_back_leaves_an_order_above_an_older_entry():
+    with Bench(replace(SILENT, entries=(ScheduleEntry(T0 - 1800 * NS, D),))) as bench:
+        bench.tx("set", waveform="square")
+        bench.tx("arm")
+        for ahead_s in -3600, 0:
+            bench.wait(20)
+            bench.transmitter_ahead_s = ahead_s
+        bench.wait(5)
+        bench.tx("arm")
+        assert [name for _, name in bench.holds()] == ["square"]
+
+
+def test_a_span_too_short_to_begin_is_refused(running):
+    assert "over before it could begin" in running.failure("set", waveform="off", for_s=4)
 
 
 def test_no_table_is_sent_and_nothing_is_armed_while_the_disk_is_full(bench):

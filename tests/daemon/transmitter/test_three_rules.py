@@ -183,7 +183,7 @@ class Operator(RuleBasedStateMachine):
             word.off_by_ns = None
 
     def orders_given(self):
-        return self.bench.journal.orders.settings
+        return self.bench.journal.orders.wanted(())
 
     @rule()
     def cancel(self):
