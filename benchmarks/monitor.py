@@ -13,7 +13,7 @@ from pathlib import Path
 
 from csemrt import Block, Fix
 from csemrt._core.utc import NS
-from csemrt._navigation.lines import Lines
+from csemrt._processing.stored import recompute
 from csemrt._store.raw import RawEntry, RawWriter
 from csemrt._store.reader import StoreReader
 from csemrt._store.results import ResultsWriter, StackRow
@@ -23,7 +23,6 @@ from csemrt_daemon._cli.options import DEMO
 from csemrt_daemon._cli.output import print_table
 from csemrt_daemon._cli.verbs.simulate.playback import records_of
 from csemrt_daemon._cli.verbs.simulate.scene import scene_of
-from csemrt_daemon._reprocess import recompute
 from csemrt_daemon._web.routes import PARTS
 from csemrt_daemon._web.source import PageData, encode
 from csemrt_drivers._simulator.simulation import Simulation
@@ -50,7 +49,7 @@ def add_hours(survey, hours, blocks, fixes, messages):
 
 def cpu_ms(survey, part):
     """The first load of a part of the page, and the next."""
-    source, spent = PageData(survey, survey.settings, Lines()), []
+    source, spent = PageData(survey), []
     given = {"station": "R1"} if part in ("response", "live", "spectra") else {}
     for _ in range(2):
         began = time.process_time()

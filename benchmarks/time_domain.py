@@ -5,9 +5,8 @@ Run from the checkout: python -m benchmarks.time_domain
 
 import numpy as np
 
-from csemrt._engine.engine import stack_all
 from tests.rig.long_waveforms import earth, earth_tf, periodic, smoothed_and_wrapped
-from tests.rig.synthetic import T0, cut, in_order, settings, times
+from tests.rig.synthetic import T0, cut, in_order, settings, stack_all, times
 
 RATE_HZ = 50.0
 CASES = (

@@ -4,9 +4,9 @@ import zlib
 
 import numpy as np
 
-from csemrt._engine.engine import stack_all
 from csemrt._store.reader import StoreReader
 from csemrt._survey.load import load_survey
+from tests.rig.synthetic import stack_all
 
 
 def blocks_lost(fleet, data_dir):

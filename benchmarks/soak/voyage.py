@@ -15,7 +15,7 @@ from benchmarks.soak.junk import junk_like, publish, send_junk
 from benchmarks.speed.running import listener
 from csemrt import CsemrtError, Fix
 from csemrt.client import Publisher
-from csemrt_daemon._status_socket import read_status
+from csemrt_daemon._system.sockets import STATUS_SOCKET, ask_daemon
 from tests.rig.command import CSEMRT
 from tests.rig.daemon import wait_for
 from tests.rig.memory import resident_mb
@@ -138,7 +138,7 @@ class Voyage:
 
     def _counters(self):
         try:
-            return read_status(self.survey.parent / "data", _PATIENCE_S)["counters"]
+            return ask_daemon(self.survey.parent / "data", STATUS_SOCKET, _PATIENCE_S)["counters"]
         except CsemrtError:
             assert self._process.poll() is None, self.log.read_text()[-2000:]
             return {}

@@ -4,7 +4,7 @@ Time dependence is exp(+iωt). A transfer function (TF) is the field divided by 
 current and the antenna's length: V/(A·m²) if electric, T/(A·m) if magnetic.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -168,6 +168,19 @@ class Stack:
         return (self.start_ns + self.end_ns) // 2
 
 
+class StaleSpan(NamedTuple):
+    """A request to revise the stacks that start in a span, of one station or (None) of all.
+
+    ``work`` is ``samples`` to compute them again, or ``geometry`` to locate them again. The store's
+    queue has three more kinds, which `csemrt_daemon._live.revise` describes.
+    """
+
+    station: str | None
+    start_ns: int
+    end_ns: int
+    work: str = "samples"
+
+
 class Span(NamedTuple):
     """The time that one stack of a station covers."""
 
@@ -178,3 +191,19 @@ class Span(NamedTuple):
     @classmethod
     def of(cls, stack: Stack) -> "Span":
         return cls(stack.station, stack.start_ns, stack.end_ns)
+
+
+def merged(spans: Iterable[StaleSpan]) -> list[StaleSpan]:
+    """The same requests, with those that touch joined."""
+    joined: list[StaleSpan] = []
+    for span in sorted(spans, key=lambda span: (span.work, span.station or "", span.start_ns)):
+        last = joined[-1] if joined else None
+        if (
+            last
+            and (last.work, last.station) == (span.work, span.station)
+            and span.start_ns <= last.end_ns
+        ):
+            joined[-1] = last._replace(end_ns=max(last.end_ns, span.end_ns))
+        else:
+            joined.append(span)
+    return joined

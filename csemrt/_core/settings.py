@@ -2,15 +2,16 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from csemrt._core.arrays import Complex, Real
+from csemrt._core.records import Pose
 from csemrt._core.utc import AFTER_ALL, BEFORE_ALL, NS
 
 Method = Literal["robust", "myer-mean", "myer-median"]
@@ -130,21 +131,39 @@ class WaveformEpoch:
 
 @dataclass(frozen=True, slots=True)
 class MtSettings:
-    """The receivers to subtract MT with. ``spares`` serve while they hear no transmitter.
-
-    ``too_near`` names those that lie within ``least_range_m`` of the antenna at a time.
-    """
+    """The receivers to subtract MT with. ``spares`` serve while they hear no transmitter."""
 
     references: tuple[str, ...]
     spares: tuple[str, ...] = ()
     least_range_m: float | None = None
-    too_near: Callable[[int], Collection[str]] | None = field(
-        default=None, repr=False, compare=False
-    )
 
     @property
     def stations(self) -> tuple[str, ...]:
         return self.references + self.spares
+
+
+class Sensor(NamedTuple):
+    """A channel of known direction. ``kind`` is ``electric`` or ``magnetic``."""
+
+    name: str
+    kind: str
+    azimuth_deg: float
+    dip_deg: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Site:
+    """What the survey says of a station.
+
+    ``pose`` is where it stands, if it is fixed. ``sensors`` are its channels of known direction;
+    if it ``turns``, their azimuths count from its own heading and not from grid north.
+    """
+
+    pose: Pose | None = None
+    sensors: tuple[Sensor, ...] = ()
+    turns: bool = False
+    max_move_m: float = math.inf
+    """How far the antenna may move against it during a time-domain response."""
 
 
 @dataclass(frozen=True)
@@ -159,6 +178,10 @@ class Settings:
     bandwidth_hz: float | None = None
     """Of step and impulse responses, if they are wanted. They need tapered windows."""
     mt: MtSettings | None = None
+    sites: Mapping[str, Site] = field(default_factory=dict)
+    crs: str | None = None
+    taken_ids: frozenset[str] = frozenset()
+    """The ids that stand, in the store, for these settings with other `sites`. See `identify`."""
 
     @property
     def tapered(self) -> bool:
@@ -175,7 +198,11 @@ class Settings:
         return replace(self, receivers=tuple(self.by_name[name] for name in names), mt=mt)
 
     def identify(self, receiver: Station, epoch: WaveformEpoch) -> str:
-        """The ``settings_id``: it changes when anything that decides these stacks does."""
+        """The ``settings_id``: it changes when anything that decides these stacks does.
+
+        Release 0.1.0 left geometry out, and its ids must stay. So the first geometry that a store
+        sees has the plain id, and any other has an id of its own.
+        """
         waveform = (epoch.period_s, epoch.harmonics, epoch.waveform, epoch.origin_ns)
         text = _id_text(
             (self.transmitter, epoch.nominal, receiver, waveform, self.stack_ns, self.method)
@@ -183,7 +210,9 @@ class Settings:
         text += repr(self.bandwidth_hz) if self.bandwidth_hz else ""
         if self.mt and receiver.name not in self.mt.references:
             text += _id_text((self.mt, [self.by_name[name] for name in self.mt.stations]))
-        return hashlib.sha256(text.encode()).hexdigest()[:12]
+        if _digest(text) in self.taken_ids:
+            text += _id_text((self.sites.get(receiver.name), self.crs))
+        return _digest(text)
 
 
 # What a settings_id is made of. Stored stacks carry ids, so these words never change, whatever the
@@ -194,9 +223,16 @@ _ID_WORDS: dict[type, str] = {
     Channel: "Channel name kind gain full_scale calibration",
     Clock: "Clock synced_ns offset_s drift_ppm",
     MtSettings: "Mt references spares least_range_m",
+    Pose: "Pose east_m north_m depth_m",
+    Sensor: "Sensor name kind azimuth_deg dip_deg",
+    Site: "Site pose sensors turns max_move_m",
     Station: "Station name channels clock",
     TransmitterSettings: "Transmitter stream length_m least_current_a",
 }
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
 def _id_text(value: object) -> str:

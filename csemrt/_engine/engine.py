@@ -1,21 +1,22 @@
 """Blocks go in, stacks come out."""
 
 import math
-from collections.abc import Iterable, Iterator
+from bisect import bisect_right
 
 import numpy as np
 
-from csemrt._core.records import Block, Span, Stack
+from csemrt._core.records import Block, Span
 from csemrt._core.settings import Settings
-from csemrt._engine.epoch import Results
+from csemrt._core.utc import BEFORE_ALL
+from csemrt._engine.epoch import EngineOutput, EpochEngine
 from csemrt._engine.references import ReferenceSync
-from csemrt._engine.succession import Succession
+from csemrt._engine.subtraction import TooNear
 from csemrt._mt.segments import MEMORY_WINDOWS
 from csemrt._signal.transients import CONTEXT_WINDOWS
 
-_SAMPLES_PER_ADVANCE = 4_000_000
-_PERIODS_PER_ADVANCE = 1000
 _BUFFER_ITEMS = 256  # NumPy copies rows that are shorter than its buffer, at twice the time
+_MOST_LIVE_EPOCHS = 4
+_MARGIN_PERIODS = 3
 
 
 class Engine:
@@ -28,82 +29,129 @@ class Engine:
     A live engine also gives running stacks, distrusts sudden leaps in time, and names the stacks
     that late samples have made stale. Otherwise, blocks must come in order of time. Unless the
     recording is ``new``, it names each stream's first stacks too: earlier samples may be stored.
+
+    Each waveform epoch gets an `EpochEngine` with its first block, and loses it when it is long
+    past. Live, the stacks that such an engine had yet to give are named as stale.
     """
 
-    def __init__(self, settings: Settings, live: bool = True, new: bool = False) -> None:
-        self.settings = settings
-        self._epochs = Succession(settings, live, new)
+    def __init__(
+        self,
+        settings: Settings,
+        live: bool = True,
+        new: bool = False,
+        too_near: TooNear | None = None,
+    ) -> None:
+        self.settings, self._live, self._new, self._too_near = settings, live, new, too_near
         self.stations = set(settings.by_name)
         if not all(epoch.nominal and epoch.nominal.current_a for epoch in settings.epochs):
             self.stations.add(settings.transmitter.stream.name)
-
-    @property
-    def reference_syncs(self) -> list[ReferenceSync]:
-        """With the MT references, one for each epoch at work."""
-        return [epoch.mt for epoch in self._epochs if epoch.mt]
+        self.silent: dict[str, bool] = {}
+        """The stations that are not waited for, and whether for good."""
+        self._clocks = {s.name: s.clock for s in (*settings.receivers, settings.transmitter.stream)}
+        self._engines: dict[int, EpochEngine] = {}  # by `from_ns`, the longest unused first
+        self._last_current: Block | None = None
+        self._head_ns = BEFORE_ALL
+        self._sole = self._engine_of(0) if len(settings.epochs) == 1 else None
 
     def push(self, block: Block) -> bool:
         """Take a block. Returns False if its rate is too low or too high for the period."""
-        return self._epochs.push(block)
+        self.silent.pop(block.station, None)
+        if self._sole:
+            return self._sole.offer(block)
+        within = self._engines_under(block)
+        if block.station == self.settings.transmitter.stream.name:
+            self._last_current = block
+        # The others see it too: it may be what ends their last stack.
+        taken = [engine for engine in self._engines.values() if engine.offer(block)]
+        return any(engine in taken for engine in within)
 
     def silence(self, station: str, for_good: bool = False) -> None:
         """Stop waiting for a station, until its next block.
 
         Its stacks go out if its samples reach their end, or, ``for_good``, even if not.
         """
-        self._epochs.silence(station, for_good)
+        self.silent[station] = for_good
+        for engine in self._in_order():
+            engine.silence(station, for_good)
 
-    def advance(self, most_windows: float = math.inf) -> Results:
+    def advance(self, most_windows: float = math.inf) -> EngineOutput:
         """Do all the work, or a turn of it, which costs about as much as so many windows do.
 
         Take turns until it is no longer `busy`: new windows come first, and put stacking off.
         """
+        output = EngineOutput()
         with np.errstate():  # which restores the buffer's size
             np.setbufsize(_BUFFER_ITEMS)
-            return self._epochs.advance(most_windows)
+            for engine in self._in_order():
+                epoch, margin_ns = engine.grid.epoch, _MARGIN_PERIODS * engine.grid.period_ns
+                if not self._live and self._head_ns - margin_ns > epoch.until_ns:
+                    for station in self._clocks:
+                        engine.silence(station, for_good=True)
+                    del self._engines[epoch.from_ns]
+                engine.advance(output, most_windows if self._live else math.inf)
+        while self._live and len(self._engines) > _MOST_LIVE_EPOCHS and not self.busy:
+            output.stale += self._engines.pop(next(iter(self._engines))).pending_stacks()
+        return output
 
     @property
     def busy(self) -> bool:
         """Whether `advance` has work to do."""
-        return self._epochs.busy
+        return any(engine.busy for engine in self._engines.values())
 
-    def finish(self) -> Results:
+    def finish(self) -> EngineOutput:
         """Give out every stack that is still open."""
         for station in self.stations:
             self.silence(station, for_good=True)
         return self.advance()
 
+    @property
+    def reference_syncs(self) -> list[ReferenceSync]:
+        """One for each epoch at work, if MT is subtracted."""
+        return [engine.mt for engine in self._in_order() if engine.mt]
+
     def pending_stacks(self) -> list[Span]:
         """The stacks that have windows but have not been given out, or are stale."""
-        return [span for epoch in self._epochs for span in epoch.pending_stacks()]
+        return [span for engine in self._in_order() for span in engine.pending_stacks()]
 
     def heads(self) -> list[tuple[str, int]]:
         """How far each station's samples have come, under each waveform that they are not past."""
-        return [head for epoch in self._epochs for head in epoch.heads()]
+        return [head for engine in self._in_order() for head in engine.heads()]
 
     def held(self) -> list[Span]:
         """The blocks that leapt ahead of their streams, and are not yet believed."""
-        return [span for epoch in self._epochs for span in epoch.held()]
+        return [span for engine in self._in_order() for span in engine.held()]
+
+    def _in_order(self) -> list[EpochEngine]:
+        return [self._engines[from_ns] for from_ns in sorted(self._engines)]
+
+    def _engines_under(self, block: Block) -> list[EpochEngine]:
+        epochs, clock = self.settings.epochs, self._clocks.get(block.station)
+        if clock is None:
+            return list(self._engines.values())
+        self._head_ns = clock.true_ns(block.t0_ns)
+        first, last = (
+            max(bisect_right(epochs, t_ns, key=lambda epoch: epoch.from_ns) - 1, 0)
+            for t_ns in (self._head_ns, clock.true_ns(block.end_ns))
+        )
+        return [self._engine_of(index) for index in range(first, last + 1)]
+
+    def _engine_of(self, index: int) -> EpochEngine:
+        epoch = self.settings.epochs[index]
+        engine = self._engines.pop(epoch.from_ns, None)
+        if engine is None:
+            engine = EpochEngine(self.settings, epoch, self._live, self._new, self._too_near)
+            self._new = False
+            # If the current has gone by, the engine must know to leave its stacks to the store.
+            if self._live and self._last_current:
+                engine.offer(self._last_current)
+            for station, for_good in self.silent.items():
+                engine.silence(station, for_good)
+        self._engines[epoch.from_ns] = engine
+        return engine
 
 
 def reach_ns(settings: Settings) -> tuple[int, int]:
     """How far before and after its start the samples lie that a stack depends on."""
     period_ns = round(max(epoch.period_ns for epoch in settings.epochs))
-    window_indices = MEMORY_WINDOWS if settings.mt else CONTEXT_WINDOWS
-    return (window_indices + 2) * period_ns, settings.stack_ns + 2 * period_ns
-
-
-def stack_all(settings: Settings, blocks: Iterable[Block]) -> Iterator[Stack]:
-    """The stacks of a whole recording, whose blocks are in order of true time."""
-    engine = Engine(settings, live=False)
-    shortest_s = min(epoch.period_s for epoch in settings.epochs)
-    samples, since_ns = 0, None
-    for block in blocks:
-        since_ns = block.t0_ns if since_ns is None else since_ns
-        overdue = block.t0_ns - since_ns > _PERIODS_PER_ADVANCE * shortest_s * 1e9
-        if overdue or samples > _SAMPLES_PER_ADVANCE:
-            yield from engine.advance().stacks
-            samples, since_ns = 0, block.t0_ns
-        engine.push(block)
-        samples += block.data.size
-    yield from engine.finish().stacks
+    windows = MEMORY_WINDOWS if settings.mt else CONTEXT_WINDOWS
+    return (windows + 2) * period_ns, settings.stack_ns + 2 * period_ns

@@ -12,8 +12,9 @@ from csemrt._engine.nominal import NominalCurrent
 from csemrt._engine.references import ReferenceSync
 from csemrt._engine.schedule import StackSchedule
 from csemrt._engine.spectra import transform_windows
-from csemrt._engine.stacker import Stacker, StackJob, context
+from csemrt._engine.stacker import Cleaner, Stacker, StackJob, context
 from csemrt._engine.stream import Stream, TimeJumpFilter
+from csemrt._engine.subtraction import Subtractor, TooNear
 from csemrt._mt.segments import MEMORY_WINDOWS
 from csemrt._signal.windows import SpectraLayout
 from csemrt._timedomain.response import harmonic_count
@@ -28,7 +29,7 @@ _MT_COST = 1.35  # of a stack that is cleaned, in raw ones
 
 
 @dataclass(slots=True)
-class Results:
+class EngineOutput:
     """``stale`` names the stacks to compute again, from all the samples that there now are.
 
     ``amended`` stacks have gone out before, and are now cleaned with a reference that came late.
@@ -43,7 +44,14 @@ class Results:
 class EpochEngine:
     """See `Engine`, which routes blocks here."""
 
-    def __init__(self, settings: Settings, epoch: WaveformEpoch, live: bool, new: bool) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        epoch: WaveformEpoch,
+        live: bool,
+        new: bool,
+        too_near: TooNear | None,
+    ) -> None:
         self.grid = grid = Grid(epoch, settings.stack_ns, settings.tapered)
         self._live, self._new = live, new
         self._layout = SpectraLayout(
@@ -81,10 +89,12 @@ class EpochEngine:
         self._patience = max(2 * per_stack, _WAITING_WINDOWS // max(rows, 1))
         self._current_windows = max(_CURRENT_WINDOWS, 4 * per_stack)
         self.mt: ReferenceSync | None = None
+        self._clean: Cleaner | None = None
         if mt := settings.mt:
-            self.mt = ReferenceSync(
-                mt, self._schedules, self._stacker, grid, self._layout, self._patience
-            )
+            streams = {name: schedule.stream for name, schedule in self._schedules.items()}
+            subtractor = Subtractor(mt, streams, self._stacker, self._layout, too_near)
+            self.mt = ReferenceSync(mt, self._schedules, subtractor, grid, self._patience)
+            self._clean = subtractor.clean
 
     def offer(self, block: Block) -> bool:
         """Returns False if its rate is too low or too high for the period."""
@@ -140,7 +150,7 @@ class EpochEngine:
     def busy(self) -> bool:
         return bool(self._dirty)
 
-    def advance(self, output: Results, most_windows: float) -> None:
+    def advance(self, output: EngineOutput, most_windows: float) -> None:
         woken = self.mt is not None and self.mt.take_dirty()
         if woken or self._dirty & self._leaders:
             self._lead(woken)
@@ -252,16 +262,18 @@ class EpochEngine:
         for schedule in self._schedules.values():
             schedule.missed(start_ns, end_ns)
 
-    def _stack(self, schedules: list[StackSchedule], output: Results) -> None:
+    def _stack(self, schedules: list[StackSchedule], output: EngineOutput) -> None:
         if self.mt:
-            output.amended += self._stacker.stack(self.mt.amendments(), with_noise=True)
+            output.amended += self._stacker.stack(
+                self.mt.amendments(), self._clean, with_noise=True
+            )
         stacks: list[StackJob] = []
         running: list[StackJob] = []
         for schedule in schedules:
             self._collect(schedule, stacks, running)
-        finished = self._stacker.stack(stacks, with_noise=True)
+        finished = self._stacker.stack(stacks, self._clean, with_noise=True)
         output.stacks += finished
-        output.running += self._stacker.running(running, finished)
+        output.running += self._stacker.running(running, self._clean, finished)
         if self.mt:
             self.mt.sent(stacks, running)
         for schedule in schedules:

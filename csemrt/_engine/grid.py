@@ -3,13 +3,15 @@
 *Step* j is the j-th waveform period since the origin, and the window centred on it.
 """
 
+from bisect import bisect_right
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from csemrt._core.arrays import Real
-from csemrt._core.settings import WaveformEpoch
+from csemrt._core.settings import Settings, WaveformEpoch
 
 
 class Interval(NamedTuple):
@@ -78,3 +80,15 @@ class Grid:
         start_ns, end_ns = max(start_ns, self.epoch.from_ns), min(end_ns, self.epoch.until_ns)
         first = self.window_from(start_ns)
         return Interval(start_ns, end_ns, first, max(self.window_from(end_ns), first))
+
+
+def stack_times(settings: Settings, start_ns: int, end_ns: int) -> Iterator[tuple[int, int]]:
+    """The start and end of each stack that overlaps a span."""
+    epochs, length_ns = settings.epochs, settings.stack_ns
+    for epoch in epochs[bisect_right(epochs, start_ns, key=lambda epoch: epoch.until_ns) :]:
+        if epoch.from_ns >= end_ns:
+            break
+        first_ns = max(start_ns, epoch.from_ns)
+        first_ns -= (first_ns - epoch.origin_ns) % length_ns
+        for t_ns in range(first_ns, min(end_ns, epoch.until_ns), length_ns):
+            yield max(t_ns, epoch.from_ns), min(t_ns + length_ns, epoch.until_ns)

@@ -1,4 +1,4 @@
-"""Keep the receivers' stacks in window with references that come sooner, later or not at all.
+"""Keep the receivers' stacks in step with references that come sooner, later or not at all.
 
 A stack waits for the references until they are declared late. It then goes out with those at
 hand, and is kept, to be *amended* when the rest arrive. What can no longer be put right from
@@ -13,11 +13,10 @@ from csemrt._core.settings import MtSettings
 from csemrt._core.utc import AFTER_ALL, BEFORE_ALL
 from csemrt._engine.grid import Grid, Interval
 from csemrt._engine.schedule import StackSchedule
-from csemrt._engine.stacker import Stacker, StackJob
-from csemrt._engine.subtraction import Subtractor
+from csemrt._engine.stacker import StackJob
+from csemrt._engine.subtraction import Subtractor, TrainingProgress
 from csemrt._mt.segments import MEMORY_WINDOWS, SEGMENT_CONTEXT, SEGMENT_WINDOWS
 from csemrt._mt.selection import ReferenceSelection
-from csemrt._signal.windows import SpectraLayout
 
 _KEPT_WINDOWS = 4096  # how long the references' windows are kept for receivers that lag
 _TRAINING_COST = 3.5  # of a channel, in windows stacked
@@ -35,6 +34,15 @@ class MissedSpan(NamedTuple):
     start_ns: int
     end_ns: int
     opening: bool
+
+
+class ReferenceReport(NamedTuple):
+    """The state of MT subtraction. The first two are by reference, and the others by receiver."""
+
+    selections: dict[str, list[tuple[Interval, ReferenceSelection]]]
+    behind_ns: dict[str, int]
+    progress: dict[str, TrainingProgress]
+    cleaning: set[str]
 
 
 class _IssuedStacks:
@@ -68,16 +76,14 @@ class ReferenceSync:
         self,
         mt: MtSettings,
         schedules: Mapping[str, StackSchedule],
-        stacker: Stacker,
+        subtractor: Subtractor,
         grid: Grid,
-        layout: SpectraLayout,
         patience: int,
     ) -> None:
         self.mt, self.grid, self._schedules = mt, grid, schedules
         self._patience = min(patience, _KEPT_WINDOWS // 2)
-        streams = {name: schedule.stream for name, schedule in schedules.items()}
-        self.subtractor = Subtractor(mt, streams, stacker, layout)
-        stacker.clean = self.subtractor.clean
+        self.subtractor = subtractor
+        self._waited: tuple[int, float] | None = None  # for which window, and how long
         self._issued = {name: _IssuedStacks() for name in schedules if name not in mt.references}
         self._newest = BEFORE_ALL  # the latest stop of a stack that has gone out
         self._ready = dict.fromkeys(mt.stations, BEFORE_ALL)
@@ -90,7 +96,7 @@ class ReferenceSync:
         """Fell silent with the receivers, so they are waited for again when those resume."""
         self.late: dict[str, int] = {}
         """The references that are not waited for until they catch up, and the window missed."""
-        self._missed_span: deque[MissedSpan] = deque(maxlen=_MOST_MISSED)
+        self.missed_spans: deque[MissedSpan] = deque(maxlen=_MOST_MISSED)
         self.selections: dict[str, deque[tuple[Interval, ReferenceSelection]]] = {
             name: deque(maxlen=_MOST_RUNS) for name in mt.stations
         }
@@ -103,6 +109,26 @@ class ReferenceSync:
 
     def reached(self, window_index: int) -> bool:
         return self._limit >= window_index
+
+    def wait(self, seconds: float, most_s: float) -> None:
+        """Count time spent waiting for the references, and give up on them after ``most_s``."""
+        index, waited_s = self._waited or (None, 0.0)
+        if index is None or self.reached(index):
+            index, waited_s = self.waiting_for, 0.0
+        self._waited = None
+        if index is not None and waited_s >= most_s:
+            self.give_up(index)
+        elif index is not None:
+            self._waited = index, waited_s + seconds
+
+    def report(self) -> ReferenceReport:
+        """How the references have done since the last report."""
+        return ReferenceReport(
+            {name: self.take_selections(name) for name in self.mt.stations},
+            {name: self.behind_ns(name) for name in self.mt.stations},
+            dict(self.subtractor.progress),
+            set(self.subtractor.cleaning),
+        )
 
     def behind_ns(self, reference: str) -> int:
         """How far a late reference lags the last stack. Zero if it is on time, or silent."""
@@ -164,19 +190,19 @@ class ReferenceSync:
         """Take note of a span that a stream's jump filter kept out, or leapt over from its head."""
         if end_ns > head_ns:
             start_ns = max(head_ns, min(start_ns, end_ns - MEMORY_WINDOWS * self.grid.period_ns))
-        self._missed_span.append(MissedSpan(station, start_ns, end_ns, head_ns == BEFORE_ALL))
+        self.missed_spans.append(MissedSpan(station, start_ns, end_ns, head_ns == BEFORE_ALL))
 
-    def take_missed_span(self) -> list[MissedSpan]:
+    def take_missed(self) -> list[MissedSpan]:
         """The spans missed since the last call, joined where they lie within a period."""
         joined: list[MissedSpan] = []
-        for missed_span in sorted(self._missed_span):
+        for missed_span in sorted(self.missed_spans):
             last = joined[-1] if joined else missed_span
             alike = (last.station, last.opening) == (missed_span.station, missed_span.opening)
             if joined and alike and missed_span.start_ns <= last.end_ns + self.grid.period_ns:
                 joined[-1] = last._replace(end_ns=max(last.end_ns, missed_span.end_ns))
             else:
                 joined.append(missed_span)
-        self._missed_span.clear()
+        self.missed_spans.clear()
         return joined
 
     def take_selections(self, reference: str) -> list[tuple[Interval, ReferenceSelection]]:

@@ -23,6 +23,7 @@ class _Mark:
     stop: int
     rows: Rows
     skew: float = 0.0
+    limit: float = 0.0
 
 
 class Ring:
@@ -42,6 +43,7 @@ class Ring:
         self._skew = 0.0
         self._skews: list[_Mark] = []
         self._conflicts: list[_Mark] = []
+        self._clips: list[_Mark] = []
 
     def write(self, rows: Rows, t0_ns: int, data: NDArray[Any]) -> bool:
         """Store data [sample, row], no longer than the capacity. Returns whether it was news."""
@@ -63,7 +65,9 @@ class Ring:
             self._first, self._stop = max(self._first, oldest), stop
         elif not self._merge(rows, first, data.T):
             return False
-        if self._skews or self._conflicts:
+        if data.dtype.kind == "i":
+            self._note_clips(rows, first, data)
+        if self._skews or self._conflicts or self._clips:
             self._forget_marks()
         if self._skew:
             self._note_skew(_Mark(first, stop, rows, self._skew))
@@ -96,6 +100,20 @@ class Ring:
         for mark in self._conflicts:
             if mark.first < stop and first < mark.stop:
                 out[mark.rows] = True
+
+    def limit(self, first: int, stop: int, full_scale: Real) -> None:
+        """Lower ``full_scale`` [channel] where integers in this span reach their type's limit."""
+        for mark in self._clips:
+            if mark.first < stop and first < mark.stop:
+                full_scale[mark.rows] = np.minimum(full_scale[mark.rows], mark.limit)
+
+    def _note_clips(self, rows: Rows, first: int, data: NDArray[Any]) -> None:
+        limit = np.iinfo(data.dtype).max
+        if data.max() >= limit or data.min() <= -limit:
+            clipped = (data >= limit) | (data <= -limit)
+            for row, column in zip(np.arange(len(self._samples))[rows], clipped.T, strict=True):
+                if len(samples := np.flatnonzero(column) + first):
+                    self._clips.append(_Mark(samples[0], samples[-1] + 1, [row], limit=limit))
 
     def _pieces(self, first: int, stop: int) -> Iterator[tuple[slice, slice]]:
         """The columns of some samples, and which of those samples they hold: two if they wrap."""
@@ -149,6 +167,6 @@ class Ring:
         self._skews = [*self._skews[-_MOST_MARKS:], new]
 
     def _forget_marks(self) -> None:
-        for marks in self._skews, self._conflicts:
+        for marks in self._skews, self._conflicts, self._clips:
             if marks and marks[0].stop <= self._first:
                 marks[:] = [mark for mark in marks if mark.stop > self._first]

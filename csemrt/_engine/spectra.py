@@ -103,6 +103,7 @@ def _transform_batch(jobs: list[WindowJob], cut: WindowCut, layout: SpectraLayou
         places.append(rows)
         job.ring.read(job.first, samples[rows])
         job.ring.conflicts(job.first, job.first + cut.length, conflict[rows])
+        job.ring.limit(job.first, job.first + cut.length, full_scale[rows])
         late_periods[rows] = job.late_periods
     features = transform_samples(samples, cut, layout, late_periods, full_scale, conflict)
     for job, rows in zip(jobs, places, strict=True):

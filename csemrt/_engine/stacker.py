@@ -53,6 +53,8 @@ class Batch:
 
 Cleaning = Callable[[Complex], list[Cleaned | None]]
 """Each row less its MT, given the factors [row, harmonic] to physical units."""
+Cleaner = Callable[[Batch], tuple[Estimate, Cleaning | None]]
+"""Gives a batch's raw estimate, and its `Cleaning` if there is any."""
 
 
 def context(interval: Interval) -> int:
@@ -80,22 +82,27 @@ class Stacker:
         self._responses = {r.name: self._response(r) for r in settings.receivers}
         self.is_robust = settings.method == "robust"
         self._judged: tuple[Real, Current] | None = None
-        self.clean: Callable[[Batch], tuple[Estimate, Cleaning | None]] = self.leave_raw
-        """Gives a batch's raw estimate. MT subtraction puts its own in here."""
 
-    def stack(self, jobs: Sequence[StackJob], with_noise: bool) -> list[Stack]:
+    def stack(
+        self, jobs: Sequence[StackJob], clean: Cleaner | None, with_noise: bool
+    ) -> list[Stack]:
         """Stacks in order of time. One that holds next to no samples is left out."""
         stacks: list[Stack] = []
         for batch in self._batches(jobs):
-            stacks += self._records(batch, *self.clean(batch), with_noise)
+            stacks += self._records(batch, *(clean or self.leave_raw)(batch), with_noise)
         return sorted(stacks, key=lambda stack: stack.end_ns)
 
-    def running(self, jobs: Sequence[StackJob], finished: Sequence[Stack]) -> list[Stack]:
+    def running(
+        self, jobs: Sequence[StackJob], clean: Cleaner | None, finished: Sequence[Stack]
+    ) -> list[Stack]:
         """Running stacks in order of time. One that matches a ``finished`` stack is that again."""
         known = {(stack.station, stack.start_ns, stack.end_ns): stack for stack in finished}
         twins = [known.get((j.station.name, j.interval.start_ns, j.interval.end_ns)) for j in jobs]
         others = [job for job, twin in zip(jobs, twins, strict=True) if twin is None]
-        stacks = [*map(_as_running, filter(None, twins)), *self.stack(others, with_noise=False)]
+        stacks = [
+            *map(_as_running, filter(None, twins)),
+            *self.stack(others, clean, with_noise=False),
+        ]
         return sorted(stacks, key=lambda stack: stack.end_ns)
 
     def leave_raw(self, batch: Batch) -> tuple[Estimate, None]:

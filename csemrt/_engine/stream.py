@@ -72,8 +72,6 @@ class Stream:
         """Buffer a block that spans these times."""
         listed, rows, columns = self._route(block.channels)
         data = block.data if columns is _ALL else block.data[:, columns]
-        if data.dtype.kind == "i":
-            self._full_scale[rows] = np.minimum(self._full_scale[rows], np.iinfo(data.dtype).max)
         ring = self._ring(block)
         piece = max(int(self.horizon_ns / 2 * block.rate_hz / NS), 1)
         t0_ns, from_ns = block.t0_ns, start_ns

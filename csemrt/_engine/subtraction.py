@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import accumulate, pairwise
@@ -26,6 +26,9 @@ from csemrt._signal.windows import Estimate, SpectraLayout, Windows, WindowState
 _MOST_SELECTIONS = 64
 _FEWEST_WINDOWS = 3
 _FIRST_TRAINING_COST = 3  # of later ones: it makes all its segments, and they only the newest
+
+TooNear = Callable[[int], Collection[str]]
+"""Names the references that lie too near the antenna at a time."""
 
 
 class TrainingProgress(NamedTuple):
@@ -68,8 +71,14 @@ class Subtractor:
     """
 
     def __init__(
-        self, mt: MtSettings, streams: Mapping[str, Stream], stacker: Stacker, layout: SpectraLayout
+        self,
+        mt: MtSettings,
+        streams: Mapping[str, Stream],
+        stacker: Stacker,
+        layout: SpectraLayout,
+        too_near: TooNear | None,
     ) -> None:
+        self._too_near = too_near
         self._mt, self._stacker, self._layout = mt, stacker, layout
         self.training = TrainingCache(streams, mt.stations, stacker, layout)
         self._spare = self.training.owners >= len(mt.references)
@@ -200,8 +209,8 @@ class Subtractor:
     def _judge_anew(self, interval: Interval, itself: str | None) -> ReferenceSelection:
         training, stations = self.training, self._mt.stations
         barred = {}
-        if not itself and self._mt.too_near:
-            near = [stations.index(name) for name in self._mt.too_near(interval.start_ns)]
+        if not itself and self._too_near:
+            near = [stations.index(name) for name in self._too_near(interval.start_ns)]
             channels = np.flatnonzero(np.isin(training.owners, near)).tolist()
             barred = dict.fromkeys(channels, ReferenceFault.TOO_NEAR)
         elif itself:

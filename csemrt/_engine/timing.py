@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
@@ -102,3 +103,10 @@ def _follows(block: Block, first: Block, count: int, longest_s: float) -> bool:
 
 def _as_one(run: list[Block]) -> Block:
     return replace(run[0], data=np.concatenate([b.data for b in run])) if run[1:] else run[0]
+
+
+def pieces(block: Block, rows: int) -> Iterator[Block]:
+    """A block cut into shorter ones, of so many samples."""
+    for first in range(0, len(block.data), rows):
+        t0_ns = block.t0_ns + round(first * NS / Fraction(block.rate_hz))
+        yield replace(block, t0_ns=t0_ns, data=block.data[first : first + rows])

@@ -44,6 +44,7 @@ class Lines:
     def __init__(self, lines: Iterable[Line] = ()) -> None:
         ordered = sorted(lines, key=lambda line: line.start_ns)
         _check(ordered)
+        self._given = ordered
         self._lines = [
             replace(line, end_ns=following.start_ns) if line.end_ns is None else line
             for line, following in pairwise(ordered)
@@ -52,6 +53,11 @@ class Lines:
 
     def __iter__(self) -> Iterator[Line]:
         return iter(self._lines)
+
+    def joined_by(self, logged: Iterable[Line]) -> "Lines":
+        """These lines and others. One of the others that clashes with these gives way."""
+        given = self._given
+        return Lines([*given, *(line for line in logged if not any(map(line.clashes, given)))])
 
     def at(self, t_ns: int) -> Line | None:
         index = bisect_right(self._starts_ns, t_ns) - 1

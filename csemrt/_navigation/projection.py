@@ -1,7 +1,10 @@
 """The survey's map: latitude and longitude (WGS 84) to metres, and bearings on it."""
 
 import math
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 
 from csemrt._core.errors import CsemrtError
 from csemrt._core.records import Fix
@@ -72,3 +75,22 @@ class Projection:
             return fix
         east_m, north_m = self.to_map(fix.lat_deg, fix.lon_deg)
         return replace(fix, east_m=east_m, north_m=north_m)
+
+
+projection_of = lru_cache(maxsize=4)(Projection)
+
+
+def on_map(crs: str | None, fix: Fix) -> Fix:
+    """A fix with east and north. They are stored as they came, so a wrong ``crs`` loses nothing."""
+    if fix.east_m is not None and fix.north_m is not None:
+        return fix
+    if crs is None:
+        raise CsemrtError("fixes by latitude and longitude need crs in [survey]")
+    return projection_of(crs).place(fix)
+
+
+def placed(crs: str | None, fixes: Iterable[Fix]) -> Iterator[Fix]:
+    """Those of the fixes that can be put on the map."""
+    for fix in fixes:
+        with suppress(CsemrtError):
+            yield on_map(crs, fix)

@@ -14,6 +14,7 @@ import numpy as np
 
 from csemrt._core.arrays import Real
 from csemrt._core.records import ChannelStack, Cleaned
+from csemrt._core.settings import Sensor
 
 # A channel within this dip may stand for a horizontal one when the vertical field is unknown.
 LEVEL_DEG = 10.0
@@ -21,15 +22,6 @@ LEVEL_DEG = 10.0
 MAX_GAIN = 4.0
 
 _PREFIX = {"electric": "E", "magnetic": "B"}
-
-
-class Sensor(NamedTuple):
-    """A channel of known direction. ``kind`` is ``electric`` or ``magnetic``."""
-
-    name: str
-    kind: str
-    azimuth_deg: float
-    dip_deg: float = 0.0
 
 
 class RotationInput(NamedTuple):

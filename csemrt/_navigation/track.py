@@ -45,7 +45,7 @@ class Track:
         self._t_ns = array("q")
         self._columns = [array("d") for _ in range(6)]
         self.forgotten_ns: int | None = None
-        """The time of the latest fix that was dropped to make room."""
+        """The time of the latest fix that is stored, and not held here."""
 
     def __len__(self) -> int:
         return len(self._t_ns)
@@ -84,6 +84,11 @@ class Track:
         del self._t_ns[:count]
         for column in self._columns:
             del column[:count]
+
+    def around(self, t_ns: int) -> tuple[int | None, int | None]:
+        """The times of the last fix up to ``t_ns``, and of the first after it."""
+        at, times = bisect_right(self._t_ns, t_ns), self._t_ns
+        return times[at - 1] if at else None, times[at] if at < len(times) else None
 
     def last_place(self, t_ns: int) -> tuple[float, float] | None:
         """East and north of the last fix up to ``t_ns``, however old."""

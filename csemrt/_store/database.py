@@ -1,5 +1,7 @@
 """Open the store's SQLite files, each of which carries its format version."""
 
+import fcntl
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,7 +9,7 @@ from pathlib import Path
 
 from csemrt._core.errors import CsemrtError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"CSEM")
 _BUSY_S = 30
 
@@ -28,7 +30,7 @@ def is_damage(error: Exception) -> bool:
     return isinstance(error, DamageError) or code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
-def open_for_writing(path: Path, schema: str) -> sqlite3.Connection:
+def open_for_writing(path: Path, schema: str, version: int = FORMAT_VERSION) -> sqlite3.Connection:
     """Open a file, creating it if need be. A commit returns once it is on disk."""
     db = sqlite3.connect(path, timeout=_BUSY_S, isolation_level=None, check_same_thread=False)
     try:
@@ -38,7 +40,7 @@ def open_for_writing(path: Path, schema: str) -> sqlite3.Connection:
         if fresh:
             db.executescript(
                 f"BEGIN; {schema}; PRAGMA application_id = {_APPLICATION_ID};"
-                f"PRAGMA user_version = {FORMAT_VERSION}; COMMIT"
+                f"PRAGMA user_version = {version}; COMMIT"
             )
     except BaseException:
         db.close()
@@ -110,3 +112,22 @@ def naming(path: Path) -> Iterator[None]:
         if is_damage(error):
             raise DamageError(path, str(error)) from error
         raise CsemrtError(f"{path}: {error}") from error
+
+
+def is_recording(data_dir: Path) -> bool:
+    """Whether a daemon holds the folder."""
+    try:
+        with (data_dir / "daemon.lock").open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def sync_folder(folder: Path) -> None:
+    """Make a new name survive a power cut."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -4,7 +4,6 @@ One that is being written is named ``open_*``. A *sealed* one is named for the t
 never changes again, and can be copied off or in.
 """
 
-import os
 import re
 import secrets
 import sqlite3
@@ -27,6 +26,7 @@ from csemrt._store.database import (
     naming,
     open_for_reading,
     open_for_writing,
+    sync_folder,
     transaction,
 )
 
@@ -90,7 +90,7 @@ class RawWriter:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._db = open_for_writing(path, _SCHEMA)
+        self._db = open_for_writing(path, _SCHEMA, version=1)  # format 2 changed only other files
         sync_folder(path.parent)
 
     @classmethod
@@ -175,15 +175,6 @@ def _header_crc(rate_hz: float, channels: str, dtype: str) -> int:
 def _row_type(channels: str, dtype: str) -> tuple[tuple[str, ...], np.dtype[Any]]:
     names = tuple(channels.split(","))
     return names, np.dtype((dtype, (len(names),)))
-
-
-def sync_folder(folder: Path) -> None:
-    """Make a new name survive a power cut."""
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 class RawFile:

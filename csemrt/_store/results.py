@@ -1,56 +1,56 @@
-"""Writes ``results.sqlite``: stacks, fixes, dated records and saved state."""
+"""Writes all but samples: stacks, fixes, dated records, saved state and the revision queue."""
 
+import contextlib
 import fcntl
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import sqlite3
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
-from csemrt._core.records import Fix, Span
-from csemrt._store.database import open_for_writing, transaction
+from csemrt._core.records import Fix, Span, StaleSpan, merged
+from csemrt._store.database import is_damage, naming
+from csemrt._store.guard import with_crc
+from csemrt._store.mirror import CHECKPOINT, ENQUEUE, RESULTS_FILE, MirroredDatabase
+from csemrt._store.revisions import RevisionFloors, is_poorer, is_same
 from csemrt._wire.inbound import encode_fix
-from csemrt._wire.stacks import Message, pack
+from csemrt._wire.stacks import Message, pack, unpack
 
-FILE_NAME = "results.sqlite"
-# Each ``body`` is a MessagePack map; a stack's and a fix's are as on the wire.
-_SCHEMA = """
-CREATE TABLE stacks (
-    station TEXT NOT NULL,
-    start_ns INTEGER NOT NULL,
-    end_ns INTEGER NOT NULL,
-    revision INTEGER NOT NULL,
-    body BLOB NOT NULL
-);
-CREATE UNIQUE INDEX stacks_by_station ON stacks (station, start_ns);
-CREATE INDEX stacks_by_time ON stacks (start_ns, station);
-CREATE TABLE superseded AS SELECT * FROM stacks;
-CREATE INDEX superseded_by_station ON superseded (station, start_ns, revision);
-CREATE TABLE fixes (
-    station TEXT NOT NULL,
-    t_ns INTEGER NOT NULL,
-    body BLOB NOT NULL,
-    PRIMARY KEY (station, t_ns)
-) WITHOUT ROWID;
-CREATE TABLE records (
-    kind TEXT NOT NULL,
-    key TEXT NOT NULL,
-    t_ns INTEGER NOT NULL,
-    body BLOB NOT NULL
-);
-CREATE UNIQUE INDEX records_by_key ON records (kind, key, t_ns);
-CREATE INDEX records_by_time ON records (kind, t_ns);
-CREATE TABLE state (key TEXT PRIMARY KEY, body BLOB NOT NULL)
-"""
+_LOCK_FILE = "results.lock"
+TRANSMITTER_LOG = "transmitter"
+"""The kind of the transmitter's records, and of its messages."""
+SETTINGS = "settings"
+"""The kind of record that describes a ``settings_id``, its key. It is never replaced."""
+
 # A station's stacks never overlap, so only the last to start before a span can reach into it.
 _OVERLAPPING = """station = :station AND start_ns < :end_ns AND end_ns > :start_ns AND start_ns >=
     coalesce((SELECT max(start_ns) FROM stacks WHERE station = :station AND start_ns <= :start_ns),
              :start_ns)"""
+_OCCUPIED = """WITH new (station, start_ns, end_ns) AS (VALUES {}) SELECT * FROM new WHERE
+    start_ns < (SELECT end_ns FROM stacks WHERE station = new.station AND start_ns < new.end_ns
+                ORDER BY start_ns DESC LIMIT 1)
+    OR EXISTS (SELECT 1 FROM superseded WHERE station = new.station AND start_ns = new.start_ns)"""
+_AT_ONCE = 500
 
 
-class StackRow(NamedTuple):
-    """A stack. It supersedes those of its station that it overlaps, which are kept apart."""
+@dataclass(slots=True)
+class StackRow:
+    """A stack, to be stored if it is news. It supersedes those of its station that it overlaps.
+
+    ``replaces`` is the revision that was stored when its samples were read, or None if there was
+    none. If another is there now, that one stays, and the stack is queued to be computed again.
+    One that ``amends`` replaces any that is no richer. ``stored`` is set to what was written.
+    """
 
     message: Message
+    replaces: int | None = None
+    amends: bool = False
+    stored: Message | None = None
+
+    @property
+    def span(self) -> Span:
+        return Span(self.message["station"], self.message["start_ns"], self.message["end_ns"])
 
 
 class Retirement(NamedTuple):
@@ -63,8 +63,7 @@ class Retirement(NamedTuple):
 class Withdrawal(NamedTuple):
     """Supersedes a fix, which is kept as a record of the kind ``withdrawn_fix``."""
 
-    station: str
-    t_ns: int
+    fix: Fix
 
 
 class Record(NamedTuple):
@@ -83,82 +82,140 @@ class SavedState(NamedTuple):
     body: Message
 
 
-Result = StackRow | Retirement | Withdrawal | Fix | Record | SavedState
+class Dequeue(NamedTuple):
+    """Takes an entry out of the revision queue, which a `StaleSpan` puts in."""
+
+    id: int
+
+
+Result = StackRow | Retirement | Withdrawal | Fix | Record | SavedState | StaleSpan | Dequeue
 
 
 class ResultsWriter:
-    """Several processes may each have one.
+    """Writes `Result`s, or raises `CsemrtError` or `OSError`.
 
-    They take turns by a lock, because some SQLite releases can corrupt a file when one connection
-    commits while another checkpoints.
+    Several processes may each have one. They take turns by a lock, because some SQLite releases
+    can corrupt a file when one connection commits while another checkpoints. Stacks that others
+    write are queued for the daemon to publish.
     """
 
-    def __init__(self, data_dir: Path) -> None:
-        data_dir.mkdir(parents=True, exist_ok=True)
-        self.path = data_dir / FILE_NAME
-        self._lock = (data_dir / "results.lock").open("a")
+    def __init__(self, data_dir: Path, is_daemon: bool = False) -> None:
+        self._data_dir, self._is_daemon = data_dir, is_daemon
+        self._both = MirroredDatabase(data_dir, is_daemon)
+        self.files = self._both.files
+        self.floors = RevisionFloors(data_dir)
         try:
-            with self._turn():
-                self._db = open_for_writing(self.path, _SCHEMA)
+            self.write([])
         except BaseException:
-            self._lock.close()
+            self.close()
             raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
     def write(self, results: Iterable[Result]) -> None:
         """Write all or none. They are on disk on return."""
-        with self._turn(), transaction(self._db):
-            for result in results:
-                self._write(result)
-
-    def copy(self, table: str, rows: list[tuple[object, ...]]) -> None:
-        """Take rows from the same table of another file."""
-        marks = ",".join("?" * len(rows[0]))
-        with self._turn(), transaction(self._db):
-            self._db.executemany(f"INSERT OR IGNORE INTO {table} VALUES ({marks})", rows)
+        with naming(self._data_dir / RESULTS_FILE), self._turn():
+            try:
+                self._write_all(results)
+            except sqlite3.Error as error:
+                if not (is_damage(error) and isinstance(results, Sequence)):
+                    raise
+                self._write_all(results)
 
     def close(self) -> None:
-        with self._turn():
-            self._db.close()
-        self._lock.close()
+        with contextlib.suppress(OSError), self._turn():
+            for file in self.files:
+                file.close()
 
-    @contextmanager
+    @contextlib.contextmanager
     def _turn(self) -> Iterator[None]:
-        fcntl.flock(self._lock, fcntl.LOCK_EX)
-        try:
+        self._data_dir.mkdir(parents=True, exist_ok=True)
+        with (self._data_dir / _LOCK_FILE).open("a") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
             yield
-        finally:
-            fcntl.flock(self._lock, fcntl.LOCK_UN)
+
+    def _write_all(self, results: Iterable[Result]) -> None:
+        results = iter(results)
+        with self._both.transaction():
+            while some := list(islice(results, _AT_ONCE)):
+                self._write_stacks([each for each in some if isinstance(each, StackRow)])
+                for result in some:
+                    self._write(result)
 
     def _write(self, result: Result) -> None:
-        row: tuple[object, ...]
+        db = self._both.db
         match result:
-            case StackRow(message):
-                span = Span(message["station"], message["start_ns"], message["end_ns"])
-                self._retire(_OVERLAPPING, span._asdict())
-                revision = max(message["revision"], self._next_revision(span))
-                table, row = "stacks", (*span, revision, pack(message | {"revision": revision}))
+            case Fix():
+                row = with_crc(result.station, result.t_ns, encode_fix(result))
+                self._both.execute_twice("REPLACE INTO fixes VALUES (?, ?, ?, ?)", row)
+            case Withdrawal(fix):
+                self._both.execute_twice(
+                    "DELETE FROM fixes WHERE station = ? AND t_ns = ?", (fix.station, fix.t_ns)
+                )
+                self._write(Record("withdrawn_fix", fix.station, fix.t_ns, unpack(encode_fix(fix))))
+            case Record(kind, key, t_ns, body):
+                how = "IGNORE" if kind == SETTINGS else "REPLACE"
+                row = with_crc(kind, key, t_ns, pack(body))
+                self._both.execute_twice(
+                    f"INSERT OR {how} INTO records VALUES (?, ?, ?, ?, ?)", row
+                )
+            case SavedState(key, body):
+                execute = db.execute if key == CHECKPOINT else self._both.execute_twice
+                execute("REPLACE INTO state VALUES (?, ?, ?)", with_crc(key, pack(body)))
             case Retirement():
                 self._retire("station = :station AND start_ns = :start_ns", result._asdict())
+            case StaleSpan():
+                db.execute(ENQUEUE, result)
+            case Dequeue():
+                db.execute("DELETE FROM stale WHERE id = ?", result)
+
+    def _write_stacks(self, rows: list[StackRow]) -> None:
+        """Those that are the first of their span go in one statement, which is much quicker."""
+        if not rows:
+            return
+        db, marks = self._both.db, ",".join(["(?, ?, ?)"] * len(rows))
+        occupied = set(db.execute(_OCCUPIED.format(marks), [v for row in rows for v in row.span]))
+        firsts, others, ends_ns = list[StackRow](), list[StackRow](), dict[str, int]()
+        for row in rows:
+            station, start_ns, end_ns = span = row.span
+            is_first = span not in occupied and start_ns >= ends_ns.get(station, start_ns)
+            ends_ns[station] = max(end_ns, ends_ns.get(station, end_ns))
+            row.stored = self.floors.numbered(row.message) if is_first else None
+            (firsts if is_first else others).append(row)
+        self._insert(firsts)
+        for row in others:
+            self._supersede(row)
+        if (
+            not self._is_daemon
+            and db.execute("SELECT 1 FROM state WHERE key = ?", [CHECKPOINT]).fetchall()
+        ):
+            for stale in merged(StaleSpan(*row.span, "publish") for row in rows if row.stored):
+                self._write(stale)
+
+    def _supersede(self, row: StackRow) -> None:
+        db, new, key = self._both.db, row.message, row.span[:2]
+        its = "WHERE station = ? AND start_ns = ?"
+        for (body,) in db.execute(f"SELECT body FROM stacks {its}", key).fetchall():
+            if is_same(new, old := unpack(body)):
                 return
-            case Withdrawal():
-                it = "FROM fixes WHERE station = ? AND t_ns = ?"
-                self._db.execute(f"REPLACE INTO records SELECT 'withdrawn_fix', * {it}", result)
-                self._db.execute(f"DELETE {it}", result)
+            if is_poorer(new, old) if row.amends else old["revision"] != row.replaces:
+                self._write(StaleSpan(*row.span))
                 return
-            case Fix():
-                table, row = "fixes", (result.station, result.t_ns, encode_fix(result))
-            case Record():
-                table, row = "records", (*result[:3], pack(result.body))
-            case SavedState():
-                table, row = "state", (result.key, pack(result.body))
-        self._db.execute(f"REPLACE INTO {table} VALUES ({','.join('?' * len(row))})", row)
+        self._retire(_OVERLAPPING, row.span._asdict())
+        ((after,),) = db.execute(f"SELECT max(revision) + 1 FROM superseded {its}", key).fetchall()
+        row.stored = self.floors.numbered(new, after or 0)
+        self._insert([row])
+
+    def _insert(self, rows: list[StackRow]) -> None:
+        if values := [(*r.span, r.stored["revision"], pack(r.stored)) for r in rows if r.stored]:
+            marks = ",".join(["(?, ?, ?, ?, ?)"] * len(values))
+            self._both.db.execute(f"INSERT INTO stacks VALUES {marks}", list(chain(*values)))
 
     def _retire(self, which: str, values: Message) -> None:
-        query = f"DELETE FROM stacks WHERE {which} RETURNING *"
-        rows = self._db.execute(query, values).fetchall()
-        if rows:
-            self._db.executemany("INSERT INTO superseded VALUES (?, ?, ?, ?, ?)", rows)
-
-    def _next_revision(self, span: Span) -> int:
-        query = "SELECT max(revision) + 1 FROM superseded WHERE station = ? AND start_ns = ?"
-        return self._db.execute(query, span[:2]).fetchone()[0] or 0
+        db = self._both.db
+        if rows := db.execute(f"DELETE FROM stacks WHERE {which} RETURNING *", values).fetchall():
+            db.executemany("INSERT INTO superseded VALUES (?, ?, ?, ?, ?)", rows)

@@ -1,6 +1,10 @@
-"""Decide whether a stack computed again is news."""
+"""Decides whether a stack that was computed again is news, and which revision it is."""
 
+import contextlib
 import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,11 +16,51 @@ _IGNORED = frozenset({"revision", "version", "noise"})
 _PARTS = {"re": "im", "im": "re", "current_re": "current_im", "current_im": "current_re"}
 
 
-def revised(new: Message, old: Message | None) -> Message | None:
-    """The new stack with its revision number, or None if it says the same as the old."""
-    if old is None:
-        return new | {"revision": 0}
-    return None if _same(new, old) else new | {"revision": old["revision"] + 1}
+_FLOOR = re.compile(r"published_(-?\d+)_(-?\d+)_(\d+)")
+
+
+class RevisionFloors:
+    """Keeps a revision number from being used twice, after stacks were published and not stored.
+
+    That happens on a full disk. So their span and number are kept as the name of an empty file,
+    which a full disk can still take. The file stays unless the stacks are stored after all.
+    """
+
+    def __init__(self, data_dir: Path) -> None:
+        self._data_dir = data_dir
+        found = filter(None, (_FLOOR.fullmatch(p.name) for p in data_dir.glob("published_*")))
+        self._used = [tuple(map(int, name.groups())) for name in found]
+        self._unstored: tuple[int, int, int] | None = None
+
+    def numbered(self, message: Message, least: int = 0) -> Message:
+        """A stack with the first revision number that is free, from ``least`` on."""
+        for first_ns, last_ns, revision in self._used:
+            if first_ns <= message["start_ns"] <= last_ns:
+                least = max(least, revision + 1)
+        return message if message["revision"] >= least else message | {"revision": least}
+
+    def note_unstored(self, messages: Sequence[Message]) -> None:
+        """Call it before they are published."""
+        old = self._unstored
+        starts_ns = [*(old or ())[:2], *(message["start_ns"] for message in messages)]
+        revisions = [*(old or ())[2:], *(message["revision"] for message in messages)]
+        self._unstored = new = min(starts_ns), max(starts_ns), max(revisions)
+        with contextlib.suppress(OSError):  # they are still better published than not
+            if old and self._path(old).exists():
+                self._path(old).rename(self._path(new))
+            else:
+                self._path(new).touch()
+
+    def settle(self, all_stored: bool) -> None:
+        """The disk takes writes again."""
+        span, self._unstored = self._unstored, None
+        if span and all_stored:
+            self._path(span).unlink(missing_ok=True)
+        elif span:
+            self._used.append(span)
+
+    def _path(self, span: tuple[int, int, int]) -> Path:
+        return self._data_dir / "published_{}_{}_{}".format(*span)
 
 
 def is_poorer(new: Message, old: Message) -> bool:
@@ -30,14 +74,15 @@ def is_poorer(new: Message, old: Message) -> bool:
     return made_from(new) < made_from(old)
 
 
-def _same(new: Any, old: Any) -> bool:
+def is_same(new: Any, old: Any) -> bool:
+    """Whether two stacks, or like parts of them, say the same to within rounding."""
     if isinstance(new, dict) and isinstance(old, dict):
         if new.keys() != old.keys():
             return False
         keys = new.keys() - _IGNORED - ({"re", "im"} if _within_error_bar(new, old) else set())
-        return all(_same(_value(new, key), _value(old, key)) for key in keys)
+        return all(is_same(_value(new, key), _value(old, key)) for key in keys)
     if isinstance(new, list | tuple) and isinstance(old, list | tuple):
-        return len(new) == len(old) and all(map(_same, new, old))
+        return len(new) == len(old) and all(map(is_same, new, old))
     if isinstance(new, np.ndarray):  # a trace passes through zero, so its peak sets the scale
         peak = np.nanmax(np.abs(old), initial=0)
         return new.shape == old.shape and np.allclose(new, old, 0, _SAME * peak, equal_nan=True)

@@ -31,7 +31,7 @@ class RawFileRotator:
 
     def __init__(self, folder: Path, damaged: dict[Path, str]) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self.roll = RotationLimits()
+        self.limits = RotationLimits()
         self._folder, self._damaged = folder, damaged
         self._finished = sorted(folder.glob("open_*.sqlite"), key=lambda p: p.stat().st_mtime_ns)
         self._writer: RawWriter | None = None
@@ -92,4 +92,4 @@ class RawFileRotator:
             size_bytes = writer.path.stat().st_size
         except FileNotFoundError:  # someone took it away: what comes next must not follow it
             return True
-        return length_s >= self.roll.length_s or size_bytes >= self.roll.size_bytes
+        return length_s >= self.limits.length_s or size_bytes >= self.limits.size_bytes

@@ -15,7 +15,7 @@ from csemrt._core.records import Block
 from csemrt._store.database import naming
 from csemrt._store.raw import Extent, RawEntry, RawFile, RawWriter
 from csemrt._store.reader import StoreReader
-from csemrt._store.results import FILE_NAME, Result, ResultsWriter
+from csemrt._store.results import Result, ResultsWriter
 
 _SUFFIX = ".importing"
 _BATCH_BYTES = 8 * 2**20
@@ -67,12 +67,8 @@ class Staging:
             self.sealed = self._raw.seal()
         try:
             if self._spool.tell():
-                with naming(self.store.data_dir / FILE_NAME):
-                    writer = ResultsWriter(self.store.data_dir)
-                    try:
-                        writer.write(self._results())
-                    finally:
-                        writer.close()
+                with ResultsWriter(self.store.data_dir) as writer:
+                    writer.write(self._results())
         except BaseException:
             if self.sealed:
                 self.sealed.unlink()

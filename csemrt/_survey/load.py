@@ -1,6 +1,7 @@
 """Read a survey file, and refuse a wrong one with the file, the key and the fix."""
 
 from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ from pydantic import BaseModel, ValidationError
 
 from csemrt._core.errors import CsemrtError
 from csemrt._core.settings import Settings
+from csemrt._navigation.lines import Lines
 from csemrt._survey.keys import ReceiverTableKeys, SurveyFile, SurveyKeys
 from csemrt._survey.parsing import describe_mistakes, parse_toml
 from csemrt._survey.settings import WaveformHistory, engine_settings, read_waveforms
@@ -18,20 +20,39 @@ from csemrt._tables.times import DateOrder
 
 @dataclass(frozen=True, slots=True)
 class Survey:
-    """A survey file that has passed every check, with the files that it names read in."""
+    """A survey file that has passed every check, with the files that it names read in.
+
+    Make one with `load_survey`. Its public attributes are ``path``, ``data_dir`` and ``receivers``.
+    """
 
     path: Path
     file: SurveyFile
     settings: Settings
     waveforms: WaveformHistory
+    lines: Lines
 
     @property
     def data_dir(self) -> Path:
         return self.file.survey.data_dir
 
+    @property
+    def declared_lines(self) -> Lines:
+        """Those of the file alone. ``lines`` may have the store's too."""
+        return Lines(table.line for table in self.file.lines)
 
-def load_survey(path: Path) -> Survey:
-    text, context = read_text(path), {"folder": path.absolute().parent}
+    @property
+    def receivers(self) -> tuple[str, ...]:
+        """The receivers' station names."""
+        return tuple(self.settings.by_name)
+
+
+def load_survey(path: str | PathLike[str]) -> Survey:
+    """Read and check a survey file. A mistake raises `CsemrtError`, with the key and the fix."""
+    path = Path(path)
+    try:
+        text, context = read_text(path), {"folder": path.absolute().parent}
+    except OSError as error:
+        raise CsemrtError(f"{path}: {error.strerror}") from None
     try:
         document = parse_toml(text, SurveyFile)
         try:
@@ -42,7 +63,8 @@ def load_survey(path: Path) -> Survey:
             raise CsemrtError(describe_mistakes(error, SurveyFile, document)) from None
         settings = engine_settings(survey)
         waveforms = read_waveforms(survey, settings)
-        return Survey(path, survey, waveforms.settings(settings), waveforms)
+        lines = Lines(table.line for table in survey.lines)
+        return Survey(path, survey, waveforms.settings(settings), waveforms, lines)
     except CsemrtError as error:
         raise CsemrtError(f"{path}: {error}") from None
 

@@ -1,25 +1,28 @@
 """The engine's settings and the transmitter's schedule that a survey file gives."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
 from csemrt._core.errors import CsemrtError
+from csemrt._core.records import Pose
 from csemrt._core.settings import (
     Calibration,
     Channel,
     Clock,
+    Sensor,
     Settings,
+    Site,
     Station,
     TransmitterSettings,
     WaveformEpoch,
 )
 from csemrt._core.utc import BEFORE_ALL, NS, iso, to_ns
-from csemrt._store.reader import StoreReader
 from csemrt._survey.keys import MOST_PERIODS_PER_STACK, ChannelKeys, ReceiverKeys, SurveyFile
 from csemrt._survey.transmitter import ScheduleKeys, SnapshotKeys
 from csemrt._survey.values import ClockKeys
@@ -30,7 +33,6 @@ from csemrt._transmitter.epochs import UnrecordedCurrent, epochs_of
 from csemrt._transmitter.journal import Journal
 from csemrt._transmitter.schedule import Limits, TransmitterSchedule, span_entries
 from csemrt.waveforms import SwitchTable
-from csemrt_drivers.transmitters import Transmitter, make_driver
 
 
 def engine_settings(survey: SurveyFile) -> Settings:
@@ -53,9 +55,28 @@ def engine_settings(survey: SurveyFile) -> Settings:
         processing.method,
         bandwidth_hz=survey.time_domain.bandwidth_hz if survey.time_domain else None,
         mt=survey.mt.for_engine() if survey.mt else None,
+        sites=sites_of(survey.model_dump(include={"receivers", "time_domain"})),
+        crs=survey.survey.crs,
     )
     check_calibrations(survey, settings, [k / epoch.period_s for k in epoch.harmonics])
     return settings
+
+
+def sites_of(tables: Mapping[str, Any]) -> dict[str, Site]:
+    """Each receiver's geometry, from a survey file's tables as plain values."""
+    return {
+        receiver["station"]: Site(
+            Pose(**receiver["position"]) if receiver.get("position") else None,
+            tuple(
+                Sensor(c["name"], c["kind"], c.get("azimuth_deg") or 0.0, c["dip_deg"])
+                for c in receiver["channels"]
+                if c.get("azimuth_deg") is not None or abs(c["dip_deg"]) == 90
+            ),
+            receiver["towed"],
+            (tables.get("time_domain") or {}).get("max_move_m", math.inf),
+        )
+        for receiver in tables["receivers"]
+    }
 
 
 def check_calibrations(survey: SurveyFile, settings: Settings, freqs_hz: Sequence[float]) -> None:
@@ -124,9 +145,6 @@ class WaveformHistory:
         history = self.schedule.declared(Journal()) if history is None else history
         return replace(base, epochs=epochs_of(history, self.first, self.unrecorded))
 
-    def stored_settings(self, base: Settings, store: StoreReader) -> Settings:
-        return self.settings(base, self.schedule.history(Journal.stored(store)))
-
 
 def read_waveforms(survey: SurveyFile, base: Settings) -> WaveformHistory:
     """Refuses a table that could not be sent, or whose data could not be stacked."""
@@ -141,11 +159,6 @@ def read_waveforms(survey: SurveyFile, base: Settings) -> WaveformHistory:
             lag_s=source.lag_s,
         )
 
-    def vet(table: SwitchTable, harmonics: Sequence[int]) -> None:
-        _require_stackable(survey, base, table.period_s, harmonics)
-        if unrecorded:
-            unrecorded.nominal_for(table, harmonics)
-
     limits = Limits() if source.driver else None
     schedule = TransmitterSchedule(
         period_s=source.period_s,
@@ -153,7 +166,7 @@ def read_waveforms(survey: SurveyFile, base: Settings) -> WaveformHistory:
         gap_s=source.switch_time_s,
         origin_ns=first.origin_ns,
         limits=Limits(**source.limits.model_dump()) if source.limits else limits,
-        vet=vet,
+        vet=partial(_require_stackable, survey, base, unrecorded),
     )
     planned: list[ScheduleEntry] = []
     if source.waveform is not None:
@@ -177,14 +190,7 @@ def read_waveforms(survey: SurveyFile, base: Settings) -> WaveformHistory:
                 span_entries(setting, to_ns(entry.until), planned) if entry.until else [setting]
             )
             planned.sort(key=lambda setting: setting.from_ns)
-    driver_for(survey)
     return WaveformHistory(replace(schedule, entries=tuple(planned)), first, unrecorded)
-
-
-def driver_for(survey: SurveyFile) -> Transmitter | None:
-    driver = survey.transmitter.driver
-    with _under_key("transmitter.driver"):
-        return make_driver(driver.name, driver.model_extra or {}) if driver else None
 
 
 @contextmanager
@@ -202,15 +208,21 @@ def _refuse_same_time(entries: Sequence[ScheduleKeys]) -> None:
 
 
 def _require_stackable(
-    survey: SurveyFile, base: Settings, period_s: float, harmonics: Sequence[int]
+    survey: SurveyFile,
+    base: Settings,
+    unrecorded: UnrecordedCurrent | None,
+    table: SwitchTable,
+    harmonics: Sequence[int],
 ) -> None:
-    stack_s = survey.processing.stack_s
+    stack_s, period_s = survey.processing.stack_s, table.period_s
     if not 1 - 1e-9 <= stack_s / period_s <= MOST_PERIODS_PER_STACK + 1e-6:
         raise CsemrtError(
             f"a period of {period_s:g} s does not suit processing.stack_s = {stack_s:g}, which "
             f"must be 1 to {MOST_PERIODS_PER_STACK} periods"
         )
     check_calibrations(survey, base, [k / period_s for k in harmonics])
+    if unrecorded:
+        unrecorded.nominal_for(table, harmonics)
 
 
 def _snapshot(

@@ -1,12 +1,12 @@
 """The keys of ``[transmitter]`` that say what it sends, and how it is commanded and watched."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Field, ValidationInfo, model_validator
 
 from csemrt._survey.values import FilePath, Keys, Moment, Positive
-from csemrt_drivers.transmitters._registry import with_paths_from
 
 Period = Annotated[float, Field(ge=0.001, le=3600)]
 Harmonics = Annotated[
@@ -93,3 +93,13 @@ class WaveformKeys(SnapshotKeys):
         if self.current == "constant" and self.current_a is None:
             raise ValueError('current = "constant" needs current_a, the peak in amperes')
         return self
+
+
+def with_paths_from(folder: Path, name: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """A driver's options, with the files that the ``controller`` driver takes made relative to a folder."""
+    return {
+        key: str(folder / Path(value).expanduser())
+        if name == "controller" and key.endswith("_file") and isinstance(value, str) and value
+        else value
+        for key, value in options.items()
+    }

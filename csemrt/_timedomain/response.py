@@ -130,14 +130,10 @@ def _unsettled(step: Real, sigma: Real, odd_only: bool) -> bool:
     return bool(abs(step[-1] - step[middle]) > max(most, doubt))
 
 
-def motion_times(stack: Stack) -> list[int]:
-    """The times at which a stack's motion is judged."""
-    if stack.response is None:
-        return []
-    length_ns = stack.end_ns - stack.start_ns
-    return [
-        stack.start_ns + length_ns * look // (_MOTION_TIMES - 1) for look in range(_MOTION_TIMES)
-    ]
+def motion_times(start_ns: int, end_ns: int) -> list[int]:
+    """The times during a stack at which its motion is judged."""
+    parts = _MOTION_TIMES - 1
+    return [start_ns + (end_ns - start_ns) * part // parts for part in range(_MOTION_TIMES)]
 
 
 def judge_motion(

@@ -59,7 +59,7 @@ class CurrentCheck:
     def __init__(self, tolerances: Tolerances, origin_ns: int = 0) -> None:
         self.settings: Sequence[ScheduleEntry] = ()
         self.faults: dict[str, str] = {}
-        self.verdict: CurrentMeasurement | None = None
+        self.measurement: CurrentMeasurement | None = None
         self._tolerances, self._origin_ns = tolerances, origin_ns
         self._dissent: Counter[str] = Counter()
         self._seen_a = self._previous_a = 0.0
@@ -85,7 +85,7 @@ class CurrentCheck:
         """Take a slow reading of the peak current, which says nothing of its shape."""
         setting = in_force(self.settings, t_ns)
         if setting and t_ns - setting.from_ns > _SETTLING_NS and math.isfinite(amperes):
-            self.verdict = CurrentMeasurement(t_ns, amperes)
+            self.measurement = CurrentMeasurement(t_ns, amperes)
             self._vote(self._level_faults(abs(amperes), on=setting.table is not None))
 
     def _joined(self) -> Real:
@@ -111,7 +111,7 @@ class CurrentCheck:
         if in_force(self.settings, end_ns - 1) is setting and np.isfinite(samples).all():
             rms_a = math.sqrt(np.mean(samples**2))
             if table is None:
-                self.verdict = CurrentMeasurement(end_ns, rms_a)
+                self.measurement = CurrentMeasurement(end_ns, rms_a)
                 self._vote(self._level_faults(rms_a, on=False))
             else:
                 since_ns = self._t0_ns - origin_of(setting, self._origin_ns)
@@ -130,14 +130,14 @@ class CurrentCheck:
     ) -> dict[str, str]:
         fit = compare(samples, self._rate_hz, first_s, table, periods)
         if fit is None or fit.match < fit.enough:
-            self.verdict = CurrentMeasurement(t_ns, rms_a, fit.match if fit else None)
+            self.measurement = CurrentMeasurement(t_ns, rms_a, fit.match if fit else None)
             if rms_a <= self._off_a():
                 return {"low_current": f"no current ({rms_a:.3g} A rms), but it should be on"}
             if fit is None:
                 return self._level_faults(rms_a / math.sqrt(table.duty), on=True)
             what = f"waveform {table.name}" if table.name else "the table"
             return {"wrong_waveform": f"the current is not {what}: it fits {fit.match:.0%}"}
-        self.verdict = CurrentMeasurement(t_ns, fit.current_a, fit.match, fit.offset_s)
+        self.measurement = CurrentMeasurement(t_ns, fit.current_a, fit.match, fit.offset_s)
         faults = self._level_faults(abs(fit.current_a), on=True)
         if fit.current_a < 0:
             faults["reversed_polarity"] = "the current is the table upside down"

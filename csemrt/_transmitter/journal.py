@@ -91,7 +91,7 @@ class Journal:
             case "confirmed":
                 self._confirm(settings, entry["running_ns"])
                 if self.armed:
-                    self.orders.armed_ns = entry.get("clock_ns", entry["running_ns"])
+                    self.orders.armed_ns = entry.get("clock_ns") or entry["running_ns"]
             case "clock":
                 seen_ns, now_ns = entry["seen_ns"], entry["clock_ns"]
                 self.orders.given = [
@@ -116,7 +116,7 @@ class Journal:
         self._withdraw([s.from_ns for s in self.uploaded if s.table and s.from_ns > now_ns])
 
     def _obey(self, entry: LogEntry, settings: list[ScheduleEntry]) -> None:
-        cancelled = entry.get("cancelled", ())
+        cancelled: Sequence[int] = entry.get("cancelled", ())
         self.declarations = [s for s in self.declarations if s.from_ns not in cancelled] + settings
         self._withdraw(entry.get("withdrawn", ()))
         match entry["command"]:

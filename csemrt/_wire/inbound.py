@@ -19,7 +19,8 @@ LONGEST_BLOCK_S = 86_400
 DTYPES = ("<f4", "<f8", "<i4", "<i2")
 
 # Up to the year 2200, which leaves room to add to a time without leaving 64 bits.
-_Time = Annotated[int, msgspec.Meta(ge=0, le=7_258_118_400 * 10**9)]
+LATEST_NS = 7_258_118_400 * 10**9
+_Time = Annotated[int, msgspec.Meta(ge=0, le=LATEST_NS)]
 _Metres = Annotated[float, msgspec.Meta(ge=-1e8, le=1e8)]
 _Degrees = Annotated[float, msgspec.Meta(ge=-720, le=720)]
 _Message = TypeVar("_Message")
@@ -102,6 +103,29 @@ def _block(message: _Samples) -> Block:
         raise CsemrtError(f"the block is longer than {LONGEST_BLOCK_S} s")
     data = np.ndarray((count, len(channels)), message.dtype, message.data)
     return Block(message.station, channels, message.t0_ns, message.rate_hz, data, message.seq)
+
+
+def checked_block(block: Block) -> Block:
+    """A block made in Python, held to what the wire allows. Masked samples become NaN."""
+    data, channels = np.asanyarray(block.data), tuple(block.channels)
+    if data.dtype.kind not in "fiu" or data.shape[1:] != (len(channels),):
+        raise CsemrtError(
+            f"{block.station}: data must be real numbers, in a row of {len(channels)} channels for "
+            f"each sample, not {data.dtype} of the shape {data.shape}"
+        )
+    if not LOWEST_RATE_HZ <= block.rate_hz <= HIGHEST_RATE_HZ:
+        raise CsemrtError(
+            f"{block.station}: rate_hz must be {LOWEST_RATE_HZ:g} to {HIGHEST_RATE_HZ:g}"
+        )
+    if not isinstance(block.t0_ns, int | np.integer) or not 0 <= block.t0_ns <= LATEST_NS:
+        raise CsemrtError(
+            f"{block.station}: the start must be whole nanoseconds, from 1970 to 2200"
+        )
+    if np.ma.is_masked(data):
+        data = np.ma.filled(data.astype("<f8"), np.nan)
+    data = np.asarray(data, None if data.dtype.str in DTYPES else "<f8")
+    names, t0_ns = _checked_channels(channels), int(block.t0_ns)
+    return Block(block.station, names, t0_ns, float(block.rate_hz), data)
 
 
 def decode_fix(payload: bytes) -> Fix:

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from csemrt._core.settings import Channel, MtSettings, Station
-from csemrt._engine.engine import stack_all
 from tests.rig import synthetic
 from tests.rig.magnetotellurics import Errors, minute_of
+from tests.rig.synthetic import stack_all
 
 CHANNELS = ("Ex", "Ey", "Bx", "By")
 RATE_HZ = 10.0

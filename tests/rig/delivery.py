@@ -5,13 +5,12 @@ import resource
 import msgpack
 import numpy as np
 
-from csemrt._engine.engine import stack_all
 from csemrt._store.reader import StoreReader
 from csemrt._survey.load import load_survey
 from csemrt._wire.stacks import stack_to_message
 from tests.rig import synthetic
 from tests.rig.daemon import frames, tf_of, wait_for
-from tests.rig.synthetic import NS, T0
+from tests.rig.synthetic import NS, T0, stack_all
 
 RATE_HZ = 31.25
 MINUTE = 60 * NS

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from csemrt._core.settings import Channel, MtSettings, Station
-from csemrt._engine.engine import stack_all
 from tests.rig import synthetic
-from tests.rig.synthetic import AMPERES, HARMONICS, LENGTH_M, NS, T0
+from tests.rig.synthetic import AMPERES, HARMONICS, LENGTH_M, NS, T0, stack_all
 
 FLOOR = 1e-10  # V/m/√Hz: the instruments' own noise
 PERIOD_S = 4.0

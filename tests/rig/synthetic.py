@@ -11,7 +11,8 @@ from csemrt._core.settings import (
     TransmitterSettings,
     WaveformEpoch,
 )
-from csemrt._engine.engine import Engine, stack_all
+from csemrt._engine.engine import Engine
+from csemrt._processing import processor
 
 NS = 10**9
 T0 = 1_772_344_800 * NS  # 2026-03-01T06:00:00Z
@@ -83,6 +84,10 @@ def settings(channels=("Ex",), period_s=4.0, harmonics=HARMONICS, clock=None, st
         stack_ns=round(stack_s * NS),
         **more,
     )
+
+
+def stack_all(config, blocks):
+    return processor.stack_all(processor.Processor(config, live=False), blocks)
 
 
 def stacks_of(field, t, rate_hz, current=None, config=None):

@@ -6,9 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from csemrt._engine.engine import stack_all
 from tests.rig import synthetic
-from tests.rig.synthetic import AMPERES, HARMONICS, LENGTH_M, NS, T0
+from tests.rig.synthetic import AMPERES, HARMONICS, LENGTH_M, NS, T0, stack_all
 
 TF = 1e-13 * np.exp(-1j)  # V/(A·m²): a few kilometres from the source
 NOISE = 1e-10  # V/m/√Hz

@@ -1,174 +1,214 @@
-"""Wire the daemon's parts together, run them, and stop them in order."""
+"""Builds the daemon's parts, runs them, and stops them in order."""
 
 import asyncio
 import contextlib
 import gc
 import signal
 import time
-
-import msgspec
+from collections import Counter
+from itertools import starmap
 
 from csemrt._core.errors import CsemrtError
+from csemrt._processing.stored import as_stored
 from csemrt._survey.load import Survey
 from csemrt._version import __version__
-from csemrt._wire.stacks import Message, pack, unpack
-from csemrt_daemon._live.links import Links
-from csemrt_daemon._service.alarms import Alarms
-from csemrt_daemon._service.feature import Context
-from csemrt_daemon._service.fetching import Fetching
-from csemrt_daemon._service.health import Health
-from csemrt_daemon._service.intake import Intake
-from csemrt_daemon._service.ledger import Ledger
-from csemrt_daemon._service.outbox import Outbox
-from csemrt_daemon._service.pipeline import Pipeline
-from csemrt_daemon._service.reloading import Configuration, checked_plans
-from csemrt_daemon._service.upkeep import Upkeep
-from csemrt_daemon._status_socket import serving_status
-from csemrt_daemon._store.recorder import Recorder
-from csemrt_daemon._summary import summary
+from csemrt._wire.stacks import Message
+from csemrt_daemon._health.alarms import Alarms
+from csemrt_daemon._health.state import DaemonState
+from csemrt_daemon._health.status import StatusReporter
+from csemrt_daemon._live.compute import LiveProcessor
+from csemrt_daemon._live.links import Links, checked_links
+from csemrt_daemon._live.publish import FetchServer, Outbox, StackPublisher
+from csemrt_daemon._live.receive import Intake
+from csemrt_daemon._live.record import DiskMonitor, Recorder
+from csemrt_daemon._live.references import ReferenceWatcher
+from csemrt_daemon._live.revise import RevisionQueue
+from csemrt_daemon._service.reloading import Reloader
 from csemrt_daemon._system.logs import log
-from csemrt_daemon._system.process import feed_watchdog, notify, reuse_memory
+from csemrt_daemon._system.process import feed_watchdog, notify, reuse_memory, summary
+from csemrt_daemon._system.sockets import RELOAD_SOCKET, STATUS_SOCKET, answering
+from csemrt_daemon._transmitter.current import CurrentMonitor
+from csemrt_daemon._transmitter.live import LiveTransmitter
 
+_COUNTERS = ("blocks", "fixes", "refused", "unknown_station", "stacks", "revisions")
 _OBJECTS_PER_COLLECTION = 50_000
-_STOP_S = 5.0  # for the engine, again for revisions, and again for the disk
+_STOP_S = 5.0  # for the processor, again for revisions, and again for the disk
 
 
 class Service:
+    """The daemon. Each part is built here, and is given the parts that it needs."""
+
     def __init__(self, survey: Survey) -> None:
-        self._plans = checked_plans(survey)
-        recorder = Recorder(survey.data_dir)
-        self._context = context = Context(
-            survey, recorder.store, recorder, Outbox(), Alarms(recorder)
+        self._link_settings = checked_links(survey)
+        self._counters = counters = Counter(dict.fromkeys(_COUNTERS, 0))
+        self._recorder = recorder = Recorder(survey.data_dir)
+        survey = as_stored(survey, recorder.store)
+        self._alarms = alarms = Alarms(recorder.add)
+        self._outbox = outbox = Outbox()
+        self._publisher = publisher = StackPublisher(recorder, outbox, alarms, counters)
+        current = CurrentMonitor(survey, alarms)
+        self._live = live = LiveProcessor(survey, recorder, publisher, alarms, current)
+        self._intake = intake = Intake(recorder, live, outbox, counters)
+        self._revisions = RevisionQueue(recorder, live, publisher, alarms)
+        self._references = ReferenceWatcher(live, recorder)
+        self._fetch = FetchServer(recorder)
+        self._links = links = Links(intake, recorder, outbox, self._fetch.ask)
+        self._transmitter = transmitter = LiveTransmitter(
+            survey, recorder, alarms, current, outbox.publish, live.set_history, intake.take
         )
-        self._ledger = Ledger(context)
-        context.revise, context.amend = self._ledger.revise_durably, self._ledger.amend
-        self._pipeline = pipeline = Pipeline(context, self._ledger)
-        self._intake = Intake(context, pipeline)
-        self._fetching = Fetching(context)
-        self._links = Links(context, self._intake, self._fetching.ask)
-        self._configuration = Configuration(context, pipeline, self._intake, self._links)
-        self._upkeep = Upkeep(context, lambda: pipeline.roster.bytes_per_s)
-        self._health = Health(context, pipeline.roster, self._links, self._upkeep)
+        self._reloader = Reloader(recorder, live, intake, publisher, links, transmitter, alarms)
+        self._disk = DiskMonitor(recorder)
+        self._reporter = StatusReporter(alarms)
         self._status: Message = {}
-        self._stirred = asyncio.Event()
-        self._stopping = False
 
     def stop(self) -> None:
-        self._stopping = True
-        self._stirred.set()
+        self._reloader.stop()
 
     def reload(self) -> None:
-        self._stirred.set()
+        self._reloader.ask()
 
     async def serve(self) -> None:
-        """Run until told to stop. If any part fails, so does the whole, to be started afresh."""
+        """Run until told to stop. If a vital part fails, so does the whole, to be started afresh."""
         try:
             self._recover()
-            async with contextlib.AsyncExitStack() as stack, asyncio.TaskGroup() as group:
-                await self._run(stack, group)
+            async with contextlib.AsyncExitStack() as exits, asyncio.TaskGroup() as group:
+                await self._run(exits, group)
         except ExceptionGroup as errors:
             if isinstance(cause := errors.exceptions[0], CsemrtError | OSError):
                 raise cause from None
             raise
         finally:
             await self._links.close()
-            self._context.recorder.close()
+            self._recorder.close()
         log.info("stopped")
 
     def _recover(self) -> None:
         """Take up what the last run left undone, however it ended."""
-        self._context.alarms.close_last_run()
-        saved, since = self._context.recorder.last_run()
+        self._alarms.close_last_run(self._recorder.store)
+        saved, since = self._recorder.last_run()
         if saved:
-            self._ledger.resume(saved["ledger"])
             self._intake.resume(saved["intake"], since)
-            self._pipeline.resume(saved["pipeline"], (entry.block for entry in since))
+            self._live.resume(saved["pipeline"], (entry.block for entry in since))
+            self._references.resume(saved.get("mt", {}))
             log.info("carrying on from the last run", blocks_to_replay=len(since))
         self._checkpoint()
 
-    async def _run(self, stack: contextlib.AsyncExitStack, group: asyncio.TaskGroup) -> None:
-        context, pipeline = self._context, self._pipeline
-        tasks = [group.create_task(context.recorder.run())]
+    def _checkpoint(self) -> None:
+        if position := self._live.checkpoint():
+            parts = {"intake": self._intake.checkpoint(), "mt": self._references.checkpoint()}
+            self._recorder.checkpoint({"pipeline": position, **parts})
+
+    async def _run(self, exits: contextlib.AsyncExitStack, group: asyncio.TaskGroup) -> None:
+        tasks = [group.create_task(self._recorder.run())]
         # No block is acknowledged until there is a checkpoint to replay it from.
-        await context.recorder.flushed_or_failing()
-        await self._configuration.start(self._plans, group)
-        self._publish_latest_stacks()
-        jobs = pipeline.run(), self._ledger.run(pipeline.ready), self._fetching.run()
-        jobs_of_care = self._upkeep.run(), self._report(), feed_watchdog(self._stuck_s)
-        tasks += map(group.create_task, (*jobs, *jobs_of_care))
-        try:
-            await stack.enter_async_context(serving_status(context.survey.data_dir, self._as_json))
-        except OSError as error:
-            log.warning("csemrt status will need an output's address", reason=str(error))
+        await self._recorder.flushed_or_failing()
+        await self._transmitter.start()
+        await self._reloader.start(self._link_settings, group)
+        self._publisher.publish_latest(self._live.survey)
+        optional = {
+            "The revision queue": self._revisions.run,
+            "The wait for MT references": self._references.time_waits,
+            "The search for missed samples": self._references.look_up_missed,
+            "Fetching": self._fetch.run,
+            "The watch on the disk": self._disk.run,
+            "The status": self._report,
+        }
+        vital = self._transmitter.run(), self._live.run(), feed_watchdog(self._stuck_s)
+        tasks += map(
+            group.create_task, (*vital, *starmap(self._alarms.keep_running, optional.items()))
+        )
+        await self._open_sockets(exits)
         # Each stack is many small objects and no cycles: looking for cycles often is time lost.
         gc.freeze()
         gc.set_threshold(_OBJECTS_PER_COLLECTION)
-        log.info("ready", survey=context.survey.file.survey.name, version=__version__)
+        log.info("ready", survey=self._live.survey.file.survey.name, version=__version__)
         notify(READY=1)
-        while await self._stirred.wait() and not self._stopping:
-            self._stirred.clear()
-            await self._configuration.reload(group)
+        await self._reloader.run(group)
         notify(STOPPING=1)
         await self._wind_down()
         for task in tasks:
             task.cancel()
 
-    def _publish_latest_stacks(self) -> None:
-        """So that a client is not left with nothing until this run's first ones."""
-        context = self._context
-        for station in context.survey.settings.by_name.keys() - context.survey.file.unpublished:
-            for message in context.store.last_stack_messages(station, 1):
-                context.outbox.publish("stack", station, message, keep=True)
+    async def _open_sockets(self, exits: contextlib.AsyncExitStack) -> None:
+        async def status() -> Message:
+            return self._status | {"run_id": self._outbox.run_id}
+
+        data_dir = self._live.survey.data_dir
+        try:
+            # The folder's own permissions say who may ask for the status.
+            await exits.enter_async_context(answering(data_dir / STATUS_SOCKET, 0o666, status))
+            await exits.enter_async_context(
+                answering(data_dir / RELOAD_SOCKET, 0o600, self._reloader.ask)
+            )
+        except OSError as error:
+            log.warning("csemrt status will need an output's address", reason=str(error))
 
     async def _wind_down(self) -> None:
-        recorder = self._context.recorder
         await self._intake.close()
+        await self._transmitter.close()
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._pipeline.ready(), _STOP_S)
-        self._pipeline.finish()
+            await asyncio.wait_for(self._live.ready(), _STOP_S)
+        self._live.finish()
         with contextlib.suppress(TimeoutError):  # what is left is done after the next start
-            await asyncio.wait_for(self._ledger.idle(), _STOP_S)
+            await asyncio.wait_for(self._revisions.drain(), _STOP_S)
         if self._is_catching_up():
             log.warning("stacks are owed: the next start, or csemrt process, will make them")
-        await self._configuration.close_features()
+        await self._reloader.close()
         self._checkpoint()
+        self._publisher.publish_if_unstorable()
         try:
-            await asyncio.wait_for(recorder.flushed(), _STOP_S)
+            await asyncio.wait_for(self._recorder.flushed(), _STOP_S)
         except TimeoutError:
-            log.error("stopping with data not yet on disk", reason=recorder.trouble)
+            log.error("stopping with data not yet on disk", reason=self._recorder.trouble)
         await self._links.close()
 
     async def _report(self) -> None:
-        context, started = self._context, time.monotonic()
+        recorder, live, started = self._recorder, self._live, time.monotonic()
         said, dropped = "", 0
         while True:
-            self._status = self._health.status() | {"catching_up": self._is_catching_up()}
-            context.publish("status", [self._status], context.survey.file.survey.daemon)
-            if (line := summary(self._status)) != said:
-                notify(STATUS=(said := line))
-            if context.recorder.dropped > dropped and not context.recorder.trouble:
-                dropped = context.recorder.dropped
+            live.when_idle(self._checkpoint)
+            if recorder.dropped > dropped and not recorder.trouble:
+                dropped = recorder.dropped
                 for source in self._links.inputs:
                     source.ask_again()
-            self._pipeline.when_rested(self._checkpoint)
+            self._status = self._gather_status()
+            self._outbox.publish("status", live.survey.file.survey.daemon, self._status)
+            self._reloader.show(self._status)
+            if (line := summary(self._status)) != said:
+                notify(STATUS=(said := line))
             await asyncio.sleep(1 - (time.monotonic() - started) % 1)
-            await self._pipeline.pause()  # a fleet's status would hold up its stacks
+            await live.pause()  # a fleet's status would hold up its stacks
+
+    def _gather_status(self) -> Message:
+        live, transmitter = self._live, self._status.get("transmitter")
+        with self._alarms.contain("The transmitter's status"):
+            transmitter = self._transmitter.status()
+        state = DaemonState(
+            now=time.monotonic(),
+            survey=live.survey,
+            arrivals=live.streams.arrivals,
+            running=self._publisher.take_running(),
+            navigator=live.processor.navigator,
+            antenna_heard=live.antenna_heard,
+            mt=self._references.report(),
+            nmea=self._reloader.nmea_state(),
+            links=list(self._links),
+            disk=self._disk.state(),
+        )
+        counters = dict(self._counters) | {
+            "reloads": self._reloader.count,
+            "not_stored": self._recorder.dropped,
+            "not_published": sum(output.dropped for output in self._outbox.outputs),
+        }
+        more = {"transmitter": transmitter, "catching_up": self._is_catching_up()}
+        return self._reporter.status(state, counters) | more
 
     def _is_catching_up(self) -> bool:
-        return self._pipeline.replaying or self._ledger.revising
-
-    def _checkpoint(self) -> None:
-        if position := self._pipeline.checkpoint():
-            parts = {"ledger": self._ledger.checkpoint(), "intake": self._intake.checkpoint()}
-            self._context.recorder.checkpoint({"pipeline": position, **parts})
+        return self._live.replaying or self._revisions.revising
 
     def _stuck_s(self) -> float:
         now = time.monotonic()
-        return now - min(self._pipeline.alive_at, self._context.recorder.writing_since or now)
-
-    def _as_json(self) -> bytes:
-        status = self._status | {"run_id": self._context.outbox.run_id}
-        return msgspec.json.encode(unpack(pack(status)))  # by way of the wire, for NumPy's types
+        return now - min(self._live.alive_at, self._recorder.writing_since or now)
 
 
 async def run_service(survey: Survey) -> None:

@@ -8,6 +8,7 @@ import os
 import socket
 import time
 from collections.abc import Callable
+from typing import Any
 
 _LEAST_PATIENCE_S = 1.0
 
@@ -62,3 +63,14 @@ def release_memory() -> None:
     gc.collect()
     if _GLIBC:  # or the heap stays as large as it has ever been
         _libc.malloc_trim(0)
+
+
+def summary(status: dict[str, Any]) -> str:
+    """A ``status`` message in one line, for ``systemctl status`` and for monitoring."""
+    streams, alarms = status["streams"].values(), status["alarms"]
+    live = sum(stream["state"] == "live" for stream in streams)
+    text = f"{status['health']}: {live} of {len(streams)} streams live"
+    if alarms:
+        worst = max(alarms, key=lambda alarm: alarm["severity"] == "failed")
+        text += f". {worst['text']}" + (f" (and {len(alarms) - 1} more)" if alarms[1:] else "")
+    return text

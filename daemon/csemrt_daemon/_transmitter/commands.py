@@ -9,8 +9,9 @@ from typing import Annotated, Any, Literal
 import msgspec
 
 from csemrt import CsemrtError
-from csemrt._core.utc import AFTER_ALL, NS, iso
-from csemrt._transmitter.entries import ScheduleEntry, in_force
+from csemrt._core.utc import AFTER_ALL, BEFORE_ALL, NS, iso
+from csemrt._transmitter.entries import ScheduleEntry, in_force, origin_of
+from csemrt._transmitter.epochs import MOST_SEGMENTS_SPELT
 from csemrt._transmitter.history import Order
 from csemrt._transmitter.journal import Journal, LogEntry, to_map
 from csemrt._transmitter.schedule import TransmitterSchedule, span_entries
@@ -39,6 +40,8 @@ _Seconds = Annotated[float, msgspec.Meta(ge=0, le=1e8)]
 _Harmonics = Annotated[
     list[Annotated[int, msgspec.Meta(ge=1, le=100_000)]], msgspec.Meta(max_length=256)
 ]
+
+_MOST_PLANNED = 20
 
 
 class CommandRequest(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
@@ -335,3 +338,33 @@ def _dangers(planner: QueuePlanner) -> str | None:
         if all(entry.table or entry.from_ns > soon_ns for entry in held):
             dangers.append(f"the current may stay on past {iso(stop.from_ns // NS * NS)}")
     return "; ".join(dangers) or None
+
+
+def state_message(
+    state: dict[str, Any],
+    schedule: TransmitterSchedule,
+    station: str,
+    driver: str | None,
+    current: str,
+    *,
+    brief: bool,
+) -> dict[str, Any]:
+    """`CommandHandler.state` in plain values. ``brief`` bounds its size, for `status`."""
+
+    def show(setting: ScheduleEntry) -> dict[str, Any]:
+        table = setting.table
+        spelt = not (brief and table and len(table.segments) > MOST_SEGMENTS_SPELT)
+        return to_map(setting, spelt) | {
+            "from_ns": None if setting.from_ns == BEFORE_ALL else setting.from_ns,
+            "harmonics": list(setting.harmonics or schedule.harmonics) if table else [],
+            "origin_ns": table and origin_of(setting, schedule.origin_ns),
+        }
+
+    return state | {
+        "station": station,
+        "driver": driver,
+        "current": current,
+        "running": state["running"] and show(state["running"]),
+        "pending": list(map(show, state["pending"])),
+        "planned": list(map(show, state["planned"][: _MOST_PLANNED if brief else None])),
+    }

@@ -4,7 +4,6 @@ It imports little, so that ``csemrt tx off`` starts quickly.
 """
 
 import asyncio
-import fcntl
 import json
 import pwd
 import shutil
@@ -12,14 +11,14 @@ import socket
 import struct
 import time
 import tomllib
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from csemrt import CsemrtError
 from csemrt._tables.text import read_text
-from csemrt_daemon._unix import socket_address
+from csemrt_daemon._system.sockets import bound, socket_address
 
 SOCKET_NAME = "tx.sock"
 _MAX_REQUEST_BYTES = 1_000_000
@@ -93,8 +92,10 @@ def ask(path: Path, request: dict[str, Any], timeout_s: float = _REPLY_TIMEOUT_S
 
 def ask_if_starting(data_dir: Path, request: dict[str, Any]) -> dict[str, Any] | None:
     """If a daemon has locked the folder, wait for its socket and ask it; otherwise None."""
+    from csemrt._store.database import is_recording
+
     deadline = time.monotonic() + _REQUEST_TIMEOUT_S
-    while _is_locked(data_dir):
+    while is_recording(data_dir):
         try:
             return ask(data_dir / SOCKET_NAME, request)
         except NoDaemonError:
@@ -104,15 +105,6 @@ def ask_if_starting(data_dir: Path, request: dict[str, Any]) -> dict[str, Any] |
                 ) from None
             time.sleep(0.1)
     return None
-
-
-def _is_locked(data_dir: Path) -> bool:
-    try:
-        with (data_dir / "daemon.lock").open() as lock:
-            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as error:
-        return isinstance(error, BlockingIOError)
-    return False
 
 
 @asynccontextmanager
@@ -132,7 +124,8 @@ async def serve(path: Path, group: str | None, obey: Obey) -> AsyncIterator[None
         finally:
             writer.close()
 
-    with _bound(path, group) as listener:
+    with bound(path, 0o600 if group is None else 0o660) as listener:
+        _give_to(path, group)
         server = await asyncio.start_unix_server(converse, sock=listener, limit=_MAX_REQUEST_BYTES)
         try:
             yield
@@ -140,20 +133,7 @@ async def serve(path: Path, group: str | None, obey: Obey) -> AsyncIterator[None
             server.close()
 
 
-@contextmanager
-def _bound(path: Path, group: str | None) -> Iterator[socket.socket]:
-    path.unlink(missing_ok=True)
-    with socket.socket(socket.AF_UNIX) as listener:
-        with socket_address(path) as address:
-            listener.bind(address)
-        try:
-            _restrict(path, group)  # nobody can connect before it listens
-            yield listener
-        finally:
-            path.unlink(missing_ok=True)
-
-
-def _restrict(path: Path, group: str | None) -> None:
+def _give_to(path: Path, group: str | None) -> None:
     if group is not None:
         try:
             shutil.chown(path, group=group)
@@ -161,7 +141,6 @@ def _restrict(path: Path, group: str | None) -> None:
             raise CsemrtError(
                 f"control_group {group!r} is not a group that the daemon's user is in"
             ) from None
-    path.chmod(0o600 if group is None else 0o660)
 
 
 def _sender(link: socket.socket) -> str:

@@ -1,76 +1,93 @@
 """The transmitter in the running daemon: its commands, its alarms, and the engine that follows."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AsyncExitStack, suppress
+from typing import Protocol
 
 from csemrt import CsemrtError
-from csemrt._core.records import Block, Span, Stack
-from csemrt._core.utc import AFTER_ALL, BEFORE_ALL, NS
-from csemrt._store.results import Record
+from csemrt._core.records import Block
+from csemrt._core.utc import AFTER_ALL, NS
+from csemrt._store.reader import StoreReader
+from csemrt._store.results import TRANSMITTER_LOG, Record
 from csemrt._survey.load import Survey
-from csemrt._survey.settings import driver_for
 from csemrt._transmitter import check
-from csemrt._transmitter.epochs import first_difference
-from csemrt._transmitter.journal import TRANSMITTER_LOG, Journal, LogEntry
+from csemrt._transmitter.entries import ScheduleEntry
+from csemrt._transmitter.journal import Journal, LogEntry
 from csemrt._wire.stacks import Message
-from csemrt_daemon._service.alarms import Severity
-from csemrt_daemon._service.feature import Context, Feature
-from csemrt_daemon._service.intake import Intake
-from csemrt_daemon._service.pipeline import Pipeline
+from csemrt_daemon._health.alarms import Alarms
 from csemrt_daemon._system.logs import log
 from csemrt_daemon._transmitter import commands, control
-from csemrt_daemon._transmitter.commands import CommandHandler, UnconfirmedError, read_request
+from csemrt_daemon._transmitter.commands import (
+    CommandHandler,
+    UnconfirmedError,
+    read_request,
+    state_message,
+)
+from csemrt_daemon._transmitter.current import CurrentMonitor
 from csemrt_daemon._transmitter.queueing import Pace
-from csemrt_daemon._transmitter.supervisor import TransmitterSupervisor
-from csemrt_daemon._transmitter.view import shown
-from csemrt_daemon._transmitter.watch import CurrentMonitor
+from csemrt_daemon._transmitter.supervisor import TransmitterSupervisor, driver_for
 from csemrt_daemon._transmitter.wording import log_row
 from csemrt_drivers.transmitters import Report
 
 _FAULTS = (*check.CURRENT_FAULTS, *commands.COMMAND_FAULTS, "disarmed")
-_DANGEROUS = ("current_while_off", "off_unconfirmed", "unconfirmed")
 _DISK_PATIENCE_S = 10.0
 _LAST_WORD_S = 3.0  # for the transmitter, when the daemon stops
 
 
-class Transmitting(Feature):
-    """The journal is the one record: the engine, the check and `csemrt process` all follow it."""
+class Storage(Protocol):
+    """What the transmitter needs of the daemon's recorder."""
 
-    def __init__(self, context: Context, pipeline: Pipeline, intake: Intake) -> None:
-        self._context, self._pipeline, self._intake = context, pipeline, intake
-        survey = context.survey
-        self._journal = journal = Journal.stored(context.store)
-        journal._sink = self._record
-        schedule, pace = (
-            survey.waveforms.schedule,
-            Pace(**survey.file.transmitter.pace.model_dump()),
+    store: StoreReader
+    trouble: str | None
+
+    def add(self, results: Iterable[Record], *, then: Callable[[], None]) -> bool: ...
+    async def flushed_or_failing(self) -> bool: ...
+
+
+class LiveTransmitter:
+    """Serves ``csemrt tx``, stores and publishes the journal, and raises the transmitter's alarms.
+
+    The journal is the one record of what ran. ``on_history`` is told that, whenever it may have
+    changed, and ``on_readings`` gets the driver's readings of the current as blocks.
+    """
+
+    def __init__(
+        self,
+        survey: Survey,
+        recorder: Storage,
+        alarms: Alarms,
+        current: CurrentMonitor,
+        publish: Callable[[str, str, Message, bool], None],
+        on_history: Callable[[Sequence[ScheduleEntry]], None],
+        on_readings: Callable[[Sequence[Block]], None],
+    ) -> None:
+        self._survey, self._recorder, self._alarms, self._current = (
+            survey,
+            recorder,
+            alarms,
+            current,
         )
-        driver = driver_for(survey.file)
-        self._supervisor = None
-        if driver is not None:
+        self._publish, self._on_history, self._on_readings = publish, on_history, on_readings
+        self._journal = journal = Journal(recorder.store.transmitter_log(), self._record)
+        schedule, self._supervisor = survey.waveforms.schedule, None
+        if (driver := driver_for(survey)) is not None:
+            pace = Pace(**survey.file.transmitter.pace.model_dump())
             self._supervisor = TransmitterSupervisor(
                 driver, schedule, journal, pace, self._save, self._take_reading
             )
         self._commands = CommandHandler(schedule, journal, self._supervisor, self._save)
-        self._unsaved = 0  # the entries that are not yet on disk
-        self._watch = CurrentMonitor(survey)
-        self._watch.check.settings = schedule.history(journal)
-        self._unstored: list[Record] = []
-        self._epochs = survey.waveforms.settings(survey.settings, schedule.history(journal)).epochs
-        self._overtaken_ns = AFTER_ALL
-        self._newest_ns = max(
-            (
-                message["end_ns"]
-                for name in survey.settings.by_name
-                for message in context.store.last_stack_messages(name, 1)
-            ),
-            default=BEFORE_ALL,
-        )
+        self._unsaved = 0  # how many entries are not yet on disk
+        self._unstored: list[Record] = []  # those that the recorder had no room for
         self._socket = AsyncExitStack()
+        current.check.settings = self.history(survey)
+
+    def history(self, survey: Survey) -> list[ScheduleEntry]:
+        """What ran when, by the journal and a survey file's schedule."""
+        return survey.waveforms.schedule.history(self._journal)
 
     async def start(self) -> None:
-        survey = self._context.survey
+        survey = self._survey
         source, path = survey.file.transmitter, survey.data_dir / control.SOCKET_NAME
         try:
             serving = control.serve(path, source.control_group, self._obey)
@@ -95,43 +112,19 @@ class Transmitting(Feature):
                 await asyncio.wait_for(self._supervisor.caught_up(), _LAST_WORD_S)
         self._store()
 
-    def on_blocks(self, blocks: Sequence[Block]) -> None:
-        if self._watch.see(blocks):
-            self._raise_alarms(check.CURRENT_FAULTS, self._watch.check.faults)
-
-    def complete(self, stacks: list[Stack]) -> list[Stack]:
-        """While the disk is full the engine cannot be rebuilt: keep back what it has got wrong."""
-        since_ns = first_difference(self._pipeline.engine.settings.epochs, self._epochs)
-        wrong = [stack for stack in stacks if stack.end_ns > since_ns]
-        self._context.revise(set(map(Span.of, wrong)))
-        self._newest_ns = max([self._newest_ns, *(stack.end_ns for stack in stacks)])
-        return [stack for stack in stacks if stack.end_ns <= since_ns]
-
-    def carries_on(self, old: Survey, new: Survey) -> bool:
-        before, after = old.file.transmitter, new.file.transmitter
-        for key in ("driver", "control_group", "pace"):
-            if getattr(before, key) != getattr(after, key):
-                raise CsemrtError(f"a change to transmitter.{key} needs a restart")
-        return True
-
-    def on_reload(self) -> None:
-        survey = self._context.survey
-        schedule = self._commands.schedule = survey.waveforms.schedule
+    def reload(self, survey: Survey) -> None:
+        self._survey, self._commands.schedule = survey, survey.waveforms.schedule
+        self._current.reload(survey)
+        self._current.check.settings = self.history(survey)
         if self._supervisor:
-            self._supervisor.reload(schedule)
-        if not self._watch.suits(survey):
-            self._watch = CurrentMonitor(survey)
-        self._watch.check.settings = history = schedule.history(self._journal)
-        self._epochs = survey.waveforms.settings(survey.settings, history).epochs
+            self._supervisor.reload(survey.waveforms.schedule)
 
     def status(self) -> Message:
-        if self._unstored:
-            self._store()
-            self._follow()
+        self._store()
         # With no driver there is no transmitter's clock, and the data's time stands in for it.
-        state = self._commands.state(t_ns=None if self._supervisor else self._watch.latest_ns)
-        self._raise_alarms(_FAULTS, self._faults(state))
-        return {"transmitter": self._shown(state, brief=True)}
+        state = self._commands.state(t_ns=None if self._supervisor else self._current.latest_ns)
+        self._raise_alarms(self._faults(state))
+        return self._shown(state, brief=True)
 
     async def _obey(self, line: bytes, user: str) -> Message:
         failure = {}
@@ -143,12 +136,12 @@ class Transmitting(Feature):
             await self._save()
             return {"error": str(error)}
         faults = self._faults(state)
-        self._raise_alarms(_FAULTS, faults)
+        self._raise_alarms(faults)
         alarms = {f"tx_{fault}": text for fault, text in faults.items()}
         return self._shown(state, brief=False) | {"alarms": alarms} | failure
 
     async def _save(self) -> str | None:
-        recorder = self._context.recorder
+        recorder = self._recorder
         self._store()
         if self._unsaved:
             try:
@@ -159,45 +152,42 @@ class Transmitting(Feature):
         return None
 
     def _shown(self, state: Message, *, brief: bool) -> Message:
-        survey = self._context.survey
+        survey = self._survey
         source = survey.file.transmitter
         about = source.station, source.driver.name if source.driver else None, source.current
-        measured = {"measured": self._watch.message()}
-        return shown(state, survey.waveforms.schedule, *about, brief=brief) | measured
+        measured = {"measured": self._current.message()}
+        return state_message(state, survey.waveforms.schedule, *about, brief=brief) | measured
 
     def _faults(self, state: Message) -> dict[str, str]:
-        faults = self._watch.check.faults | self._commands.faults()
+        faults = self._current.check.faults | self._commands.faults()
         if self._supervisor:
-            ahead_ns = self._context.survey.file.transmitter.pace.upload_ahead_s * NS
+            ahead_ns = self._survey.file.transmitter.pace.upload_ahead_s * NS
             due = [s for s in state["planned"] if s.from_ns < state["t_ns"] + ahead_ns]
             if due and not state["armed"] and state["link"] == "up":
                 faults["disarmed"] = "a scheduled change waits for csemrt tx arm"
         return faults
 
-    def _raise_alarms(self, kinds: Sequence[str], faults: dict[str, str]) -> None:
-        station = self._context.survey.file.transmitter.station
-        for fault in kinds:
+    def _raise_alarms(self, faults: dict[str, str]) -> None:
+        station = self._survey.file.transmitter.station
+        for fault in _FAULTS:
             text = faults.get(fault)
-            severity: Severity = "failed" if fault in _DANGEROUS else "degraded"
-            self._context.alarms.set(
-                f"tx_{fault}", station, text and f"{station}: {text}", severity
-            )
+            self._alarms.set(f"tx_{fault}", station, text and f"{station}: {text}")
 
     def _take_reading(self, report: Report) -> None:
-        wanted = self._context.survey.file.transmitter.current == "readings"
+        wanted = self._survey.file.transmitter.current == "readings"
         if wanted and report.current_a is not None:
-            self._intake.take(self._watch.reading(report.t_ns, report.current_a), ())
+            self._on_readings(self._current.reading(report.t_ns, report.current_a))
 
     def _record(self, entry: LogEntry) -> None:
-        context = self._context
-        station = context.survey.file.transmitter.station
+        station = self._survey.file.transmitter.station
         self._unstored.append(Record(TRANSMITTER_LOG, station, entry["t_ns"], entry))
         self._unsaved += 1
         self._store()
-        context.outbox.publish(TRANSMITTER_LOG, station, {"station": station} | entry, keep=True)
+        self._publish(TRANSMITTER_LOG, station, {"station": station} | entry, True)
         _, user, event, details = log_row(entry)
         log.info(f"transmitter: {event}", text=details, **({"user": user} if user else {}))
-        self._follow()
+        self._current.check.settings = history = self.history(self._survey)
+        self._on_history(history)
 
     def _store(self) -> None:
         def on_disk(count: int = len(self._unstored)) -> None:
@@ -205,23 +195,5 @@ class Transmitting(Feature):
             if not self._unsaved:
                 self._commands.on_saved()
 
-        if self._unstored and self._context.recorder.add(self._unstored, then=on_disk):
+        if self._unstored and self._recorder.add(self._unstored, then=on_disk):
             self._unstored = []
-
-    def _follow(self) -> None:
-        """Give the check and the engine the new history, and revise what it has overtaken."""
-        context = self._context
-        survey = context.survey
-        self._watch.check.settings = history = survey.waveforms.schedule.history(self._journal)
-        old, self._epochs = (
-            self._epochs,
-            survey.waveforms.settings(survey.settings, history).epochs,
-        )
-        self._overtaken_ns = min(self._overtaken_ns, first_difference(old, self._epochs))
-        if self._overtaken_ns == AFTER_ALL or self._unstored:
-            return
-        since_ns, self._overtaken_ns = self._overtaken_ns, AFTER_ALL
-        self._pipeline.rebuild()
-        from_ns = max(since_ns - 2 * survey.settings.stack_ns, BEFORE_ALL)
-        if since_ns < self._newest_ns + survey.settings.stack_ns:
-            context.revise(Span(name, from_ns, self._newest_ns) for name in survey.settings.by_name)

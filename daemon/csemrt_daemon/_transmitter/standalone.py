@@ -3,27 +3,28 @@
 import asyncio
 import json
 import sqlite3
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from csemrt import CsemrtError
 from csemrt._store.reader import StoreReader
-from csemrt._store.results import Record, ResultsWriter
-from csemrt._transmitter.journal import TRANSMITTER_LOG, Journal
+from csemrt._store.results import TRANSMITTER_LOG, Record, ResultsWriter
+from csemrt._survey.load import load_survey
+from csemrt._survey.transmitter import with_paths_from
+from csemrt._transmitter.journal import Journal, LogEntry
 from csemrt._transmitter.schedule import TransmitterSchedule
 from csemrt_daemon._transmitter.commands import (
     CommandHandler,
     CommandRequest,
     UnconfirmedError,
     read_request,
+    state_message,
 )
 from csemrt_daemon._transmitter.control import data_dir_of, salvaged_table
 from csemrt_daemon._transmitter.queueing import Pace
-from csemrt_daemon._transmitter.supervisor import TransmitterSupervisor
-from csemrt_daemon._transmitter.view import shown
+from csemrt_daemon._transmitter.supervisor import TransmitterSupervisor, driver_for
 from csemrt_drivers.transmitters import make_driver
-from csemrt_drivers.transmitters._registry import with_paths_from
 
 _DISK_PATIENCE_S = 10.0
 _NO_DAEMON: dict[str, Any] = {"link": None, "measured": None, "alarms": {}}
@@ -31,8 +32,6 @@ _NO_DAEMON: dict[str, Any] = {"link": None, "measured": None, "alarms": {}}
 
 def rehearse(path: Path, order: dict[str, Any]) -> dict[str, Any]:
     """The plan, from the survey file and the store. The driver opens nothing."""
-    from csemrt._survey.load import load_survey
-    from csemrt._survey.settings import driver_for
 
     async def never_called() -> None:
         raise AssertionError("a rehearsal saves nothing")
@@ -40,8 +39,8 @@ def rehearse(path: Path, order: dict[str, Any]) -> dict[str, Any]:
     survey = load_survey(path)
     source, schedule = survey.file.transmitter, survey.waveforms.schedule
     with StoreReader(survey.data_dir) as store:
-        journal = Journal.stored(store)
-    driver, pace = driver_for(survey.file), Pace(**source.pace.model_dump())
+        journal = Journal(store.transmitter_log())
+    driver, pace = driver_for(survey), Pace(**source.pace.model_dump())
     supervisor = None
     if driver is not None:
         supervisor = TransmitterSupervisor(driver, schedule, journal, pace, never_called)
@@ -50,7 +49,7 @@ def rehearse(path: Path, order: dict[str, Any]) -> dict[str, Any]:
     commands = CommandHandler(schedule, journal, supervisor, never_called)
     state = commands.plan(read_request(json.dumps({"command": "plan", **order}).encode()))
     about = source.station, source.driver.name if source.driver else None, source.current
-    return shown(state, schedule, *about, brief=False) | _NO_DAEMON
+    return state_message(state, schedule, *about, brief=False) | _NO_DAEMON
 
 
 def switch_off(path: Path, user: str) -> dict[str, Any]:
@@ -82,7 +81,7 @@ def switch_off(path: Path, user: str) -> dict[str, Any]:
 
     state, failure = asyncio.run(send())
     about = station, name, str(source.get("current", "waveform"))
-    return shown(state, schedule, *about, brief=False) | _NO_DAEMON | failure
+    return state_message(state, schedule, *about, brief=False) | _NO_DAEMON | failure
 
 
 class _StoredLog:
@@ -91,15 +90,17 @@ class _StoredLog:
     def __init__(self, survey: Path, station: str) -> None:
         self._unsaved: list[Record] = []
         self._unreadable: str | None = None
+        self._station, entries = station, []
         try:
             self._data_dir = data_dir_of(survey)
             with StoreReader(self._data_dir) as store:
-                self.journal = Journal.stored(store)
+                entries = store.transmitter_log()
         except (CsemrtError, OSError) as error:
-            self.journal, self._unreadable = Journal(), str(error)
-        self.journal._sink = lambda e: self._unsaved.append(
-            Record(TRANSMITTER_LOG, station, e["t_ns"], e)
-        )
+            self._unreadable = str(error)
+        self.journal = Journal(entries, self._note)
+
+    def _note(self, entry: LogEntry) -> None:
+        self._unsaved.append(Record(TRANSMITTER_LOG, self._station, entry["t_ns"], entry))
 
     async def save(self) -> str | None:
         if self._unreadable:
@@ -113,5 +114,5 @@ class _StoredLog:
         return None
 
     def _write(self, records: list[Record]) -> None:
-        with closing(ResultsWriter(self._data_dir)) as writer:
+        with ResultsWriter(self._data_dir) as writer:
             writer.write(records)

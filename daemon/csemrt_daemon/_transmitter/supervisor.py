@@ -8,12 +8,13 @@ from typing import TypeVar
 
 from csemrt import CsemrtError
 from csemrt._core.utc import BEFORE_ALL, NS, iso
+from csemrt._survey.load import Survey
 from csemrt._transmitter.entries import ScheduleEntry
 from csemrt._transmitter.journal import Journal, to_map
 from csemrt._transmitter.schedule import TransmitterSchedule
 from csemrt_daemon._transmitter.queueing import Pace, QueuePlanner
 from csemrt_daemon._transmitter.reports import Reconciled, TransmitterClock, as_change, reconcile
-from csemrt_drivers.transmitters import LinkError, RefusedError, Report, Transmitter
+from csemrt_drivers.transmitters import LinkError, RefusedError, Report, Transmitter, make_driver
 
 T = TypeVar("T")
 Save = Callable[[], Awaitable[str | None]]
@@ -311,6 +312,15 @@ class TransmitterSupervisor:
         self._journal.add("disarmed", reason=reason, off=True)
         self.is_confirmed = False
         self._wake.set()
+
+
+def driver_for(survey: Survey) -> Transmitter | None:
+    """The driver that a survey names. Making it opens nothing."""
+    driver = survey.file.transmitter.driver
+    try:
+        return make_driver(driver.name, driver.model_extra or {}) if driver else None
+    except CsemrtError as error:
+        raise CsemrtError(f"{survey.path}: transmitter.driver: {error}") from None
 
 
 async def _guarded(call: Awaitable[T], timeout_s: float) -> T:

@@ -8,7 +8,7 @@ import numpy as np
 
 from csemrt._core.arrays import Complex, Real
 from csemrt._core.records import Stack
-from csemrt._navigation.navigator import Site
+from csemrt._core.settings import Site
 from csemrt._store.reader import StoreReader
 from csemrt._store.results import SavedState
 from csemrt.planning._model import Model

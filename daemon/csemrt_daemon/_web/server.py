@@ -14,6 +14,8 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
 from csemrt._core.errors import CsemrtError
+from csemrt._survey.load import Survey
+from csemrt._wire.stacks import Message
 from csemrt_daemon._web import metrics, routes
 from csemrt_daemon._web.source import PageData, UnknownNameError, encode
 from csemrt_daemon._web.views.overview import overview
@@ -98,7 +100,7 @@ def require_token(token: str) -> Middleware:
 
 
 class Server:
-    """The pipeline's only part is to call `refresh`, which never waits.
+    """The page's HTTP server. The daemon's only part is to call `show`, which never waits.
 
     Nothing is queued for a watcher: one that falls behind gets the newest overview next, and one
     that takes nothing for `SEND_TIMEOUT_S` is cut off. History is read on a single worker thread,
@@ -146,9 +148,14 @@ class Server:
             _cut(request)
         await self._runner.cleanup()
         await asyncio.to_thread(self._worker.shutdown, cancel_futures=True)
+        self._source.store.close()
 
-    def refresh(self) -> None:
-        """Tell the watchers that there is a new status."""
+    def show(self, survey: Survey, status: Message) -> None:
+        """Take the survey that is in force and a new status, and tell the watchers."""
+        source = self._source
+        source.survey, source.status = survey, status
+        for station in source.latest.keys() - survey.settings.by_name.keys():
+            del source.latest[station]
         self._overview = None
         for wake in self._watchers:
             wake.set()

@@ -16,11 +16,11 @@ from csemrt._core.records import Block, Fix, Stack
 from csemrt._core.settings import Channel, Settings, Station
 from csemrt._core.utc import AFTER_ALL, BEFORE_ALL, NS, to_ns
 from csemrt._navigation.lines import Lines
+from csemrt._navigation.projection import placed
 from csemrt._store.raw import RawFile
 from csemrt._store.reader import StoreReader
 from csemrt._survey.load import Survey
 from csemrt._wire.stacks import Message, stack_from_message
-from csemrt_daemon._navigation.stored import placed
 
 KEPT_STACKS = 4000
 _LISTING_S = 10.0
@@ -35,7 +35,7 @@ class UnknownNameError(CsemrtError):
 
 
 class _CachedStore(StoreReader):
-    """The store, with two ways to see what it holds without reading it all."""
+    """The store, with a list of its raw files that is kept while it holds."""
 
     def __init__(self, data_dir: Path) -> None:
         super().__init__(data_dir)
@@ -51,22 +51,6 @@ class _CachedStore(StoreReader):
             self._listed, self._files = stamp, super().raw_files()
         return [file for file in self._files if file.start_ns < end_ns and file.end_ns > start_ns]
 
-    def stack_revisions(
-        self,
-        station: str | None,
-        start_ns: int = BEFORE_ALL,
-        end_ns: int = AFTER_ALL,
-        last: int = -1,
-    ) -> list[tuple[int, int]]:
-        """The start and revision of each stack that starts in a span, or of the last so many."""
-        only = "" if station is None else "AND station = :station"
-        rows = self._query(
-            f"SELECT start_ns, revision FROM stacks WHERE start_ns >= :start AND start_ns < :end "
-            f"{only} ORDER BY start_ns DESC LIMIT :last",
-            {"station": station, "start": start_ns, "end": end_ns, "last": last},
-        )
-        return rows[::-1]
-
 
 class PageData:
     """The attributes are cheap, and the daemon keeps them up to date from its event loop.
@@ -75,17 +59,28 @@ class PageData:
     work, however much is stored. Spans are ``[start_ns, end_ns)``, and lists are oldest first.
     """
 
-    def __init__(self, survey: Survey, settings: Settings, lines: Lines) -> None:
-        self.survey, self.settings, self.lines = survey, settings, lines
-        self.store = _CachedStore(survey.data_dir)
+    def __init__(
+        self,
+        survey: Survey,
+        latest: dict[str, Stack] | None = None,
+        since_ns: dict[str, int] | None = None,
+        versions: dict[str, int] | None = None,
+    ) -> None:
+        """The last three are the publisher's, if a daemon is running. See `StackPublisher`."""
+        self.survey, self.store = survey, _CachedStore(survey.data_dir)
         self.status: Message = {}
-        self.latest: dict[str, Stack] = {}
-        """Each receiver's newest running stack."""
-        self.since_ns: dict[str, int] = {}
-        """Where its first one ended."""
-        self.versions: dict[str, int] = {}
-        """For each receiver, a number that changes when a stack is published."""
+        self.latest = {} if latest is None else latest
+        self.since_ns = {} if since_ns is None else since_ns
+        self.versions = {} if versions is None else versions
         self._kept: OrderedDict[tuple[str, int, int], Stack] = OrderedDict()
+
+    @property
+    def settings(self) -> Settings:
+        return self.survey.settings
+
+    @property
+    def lines(self) -> Lines:
+        return self.survey.lines
 
     @property
     def name(self) -> str:
@@ -163,7 +158,7 @@ class PageData:
         while fix and fix.t_ns > first.t_ns:
             fixes.append(fix)
             fix = self.store.last_fix(station, fix.t_ns // step_ns * step_ns)
-        return list(placed(self.survey.file, [first, *reversed(fixes)]))
+        return list(placed(self.settings.crs, [first, *reversed(fixes)]))
 
     def alarm_log(self, start_ns: int, end_ns: int, most: int) -> list[Message]:
         """Of the last so many alarms raised before a span's end, those that stood within it."""

@@ -13,8 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from csemrt._core.records import ChannelStack, Pose, Stack
+from csemrt._core.settings import Sensor
 from csemrt._core.utc import iso
-from csemrt._navigation.rotation import RotationInput, Sensor, rotate
+from csemrt._navigation.rotation import RotationInput, rotate
 from csemrt._version import __version__
 from csemrt_drivers.formats._export import ExportOptions, LocatedStack, SensorMount, unfit_flags
 

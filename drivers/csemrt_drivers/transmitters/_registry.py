@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable, Mapping
 from importlib.metadata import EntryPoint, entry_points
-from pathlib import Path
 from typing import Any
 
 from csemrt import CsemrtError
@@ -30,16 +29,6 @@ def make_driver(name: str, options: Mapping[str, Any]) -> Transmitter:
         return factory(**options)
     except (TypeError, ValueError) as error:
         raise CsemrtError(f"driver {name}: {error}") from error
-
-
-def with_paths_from(folder: Path, name: str, options: Mapping[str, Any]) -> dict[str, Any]:
-    """A driver's options, with the files that our own drivers take made relative to a folder."""
-    return {
-        key: str(folder / Path(value).expanduser())
-        if name in _OURS and key.endswith("_file") and isinstance(value, str) and value
-        else value
-        for key, value in options.items()
-    }
 
 
 def _load(name: str) -> Callable[..., Transmitter]:

@@ -9,9 +9,20 @@ from hypothesis import settings as examples
 from hypothesis import strategies as st
 
 from csemrt._core.settings import Clock
-from csemrt._engine.engine import Engine, stack_all
+from csemrt._engine.engine import Engine
 from csemrt._engine.timing import Dejitter
-from tests.rig.synthetic import HARMONICS, NS, T0, cut, feed, in_order, settings, signal, times
+from tests.rig.synthetic import (
+    HARMONICS,
+    NS,
+    T0,
+    cut,
+    feed,
+    in_order,
+    settings,
+    signal,
+    stack_all,
+    times,
+)
 
 FREQS_HZ = np.array(HARMONICS) / 4
 METHODS = ["robust", "myer-mean", "myer-median"]

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from csemrt._engine import epoch, references, subtraction, training
-from csemrt._engine.engine import Engine, reach_ns, stack_all
-from csemrt._engine.epoch import Results
+from csemrt._engine.engine import Engine, reach_ns
+from csemrt._engine.epoch import EngineOutput
 from tests.rig.magnetotellurics import REFERENCES, Scene, minute_of
-from tests.rig.synthetic import NS, T0
+from tests.rig.synthetic import NS, T0, stack_all
 
 SCENE = Scene(5, stations=("R1", "R2", *REFERENCES))
 
@@ -49,7 +49,7 @@ def add(total, output):
 
 
 def run(engine, blocks, impatient=False, every=1):
-    total = Results()
+    total = EngineOutput()
     for count, block in enumerate(blocks, 1):
         engine.push(block)
         if count % every == 0 or count == len(blocks):
@@ -74,7 +74,7 @@ def test_references_that_are_waited_for_cost_no_revision(expected, block_s, ever
 
 def in_turns(engine, blocks, most_windows, every):
     """Blocks come between turns, too, while stations are transformed or trained but not stacked."""
-    total = Results()
+    total = EngineOutput()
     for count, block in enumerate(blocks, 1):
         engine.push(block)
         if count % every == 0:

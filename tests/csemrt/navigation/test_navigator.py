@@ -6,8 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from csemrt import CsemrtError, Pose
+from csemrt._core.settings import Site
 from csemrt._navigation.lines import Line, Lines
-from csemrt._navigation.navigator import RECEIVER_FIXES, Navigator, Site
+from csemrt._navigation.navigator import RECEIVER_FIXES, Navigator
+from csemrt._processing.steps import apply_steps
 from tests.rig.navigation import NS, T0, fix, stack
 
 ORIGIN = Site(Pose(east_m=0, north_m=0, depth_m=1000))
@@ -21,7 +23,7 @@ def navigator(fixes, site=ORIGIN, lines=None):
 
 
 def located(fixes, centre_s, site=ORIGIN):
-    return navigator(fixes, site).locate([stack(centre_s)])[0]
+    return apply_steps([stack(centre_s)], navigator(fixes, site))[0]
 
 
 def eastward(times_s, **more):
@@ -89,7 +91,7 @@ def test_the_declared_position_returns_only_if_the_receiver_was_last_seen_there(
 
 def test_a_stack_with_no_navigation_is_untouched():
     bare = stack()
-    assert navigator([], Site()).locate([bare]) == [bare]
+    assert apply_steps([bare], navigator([], Site())) == [bare]
 
 
 @given(st.lists(st.integers(0, 3000), min_size=1, max_size=25, unique=True), st.booleans())
@@ -99,12 +101,14 @@ def test_revising_the_spans_that_fixes_touch_equals_reprocessing(times_s, headed
         for t in times_s
     ]
     live = navigator([])
-    stacks = live.locate(stack(centre_s, flags=("other",)) for centre_s in range(-90, 3900, 37))
+    stacks = apply_steps(
+        [stack(centre_s, flags=("other",)) for centre_s in range(-90, 3900, 37)], live
+    )
     for each in fixes:
         start, end = live.add(each)
         assert live.add(each) is None
-        stacks = [live.locate([s])[0] if start <= s.centre_ns <= end else s for s in stacks]
-    again = navigator(sorted(fixes, key=lambda each: each.t_ns)).locate(stacks)
+        stacks = [apply_steps([s], live)[0] if start <= s.centre_ns <= end else s for s in stacks]
+    again = apply_steps(stacks, navigator(sorted(fixes, key=lambda each: each.t_ns)))
     assert [geometry(s) for s in stacks] == [geometry(s) for s in again]
     assert all(s.flags.count("other") == 1 for s in again)
 
@@ -124,7 +128,7 @@ def test_a_fix_off_the_map_is_refused():
 
 def test_a_stack_belongs_to_the_line_that_holds_its_centre():
     lines = Lines([Line("B", T0 + 100 * NS, T0 + 200 * NS), Line("A", T0)])
-    stacks = navigator([], lines=lines).locate(stack(t) for t in (-1, 0, 99, 100, 200))
+    stacks = apply_steps([stack(t) for t in (-1, 0, 99, 100, 200)], navigator([], lines=lines))
     assert [s.line for s in stacks] == [None, "A", "A", "B", None]
     assert lines.named("A").end_ns == T0 + 100 * NS
 

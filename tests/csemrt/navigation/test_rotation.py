@@ -3,8 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from csemrt._navigation.navigator import Navigator, Site
-from csemrt._navigation.rotation import RotationInput, Sensor, rotate
+from csemrt._core.settings import Sensor, Site
+from csemrt._navigation.navigator import Navigator
+from csemrt._navigation.rotation import RotationInput, rotate
+from csemrt._processing.steps import apply_steps
 from tests.rig.navigation import channel, fix, stack
 
 INLINE, CROSSLINE, DOWN = 3 + 1j, -1 + 2j, 5 - 4j
@@ -80,5 +82,5 @@ def test_the_channels_of_a_towed_receiver_may_turn_with_it(turns, heading_in_fra
     navigator.add(fix(30, 0.0, azimuth_deg=70.0))
     navigator.add(fix(30, -500.0, station="R1", azimuth_deg=55.0))
     channels = {s.name: channel(seen(s, heading_in_frame)) for s in sensors}
-    [result] = navigator.locate([stack(30, channels=channels)])
+    [result] = apply_steps([stack(30, channels=channels)], navigator)
     np.testing.assert_allclose(result.rotated["E_inline"].tf, INLINE)

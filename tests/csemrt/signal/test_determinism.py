@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from csemrt._engine.engine import stack_all
 from tests.rig import cases
-from tests.rig.synthetic import cut, feed, in_order, settings
+from tests.rig.synthetic import cut, feed, in_order, settings, stack_all
 from tests.rig.trials import Trial
 
 TRIAL = Trial(stacks=3, rate_hz=62.3)

@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 
-from csemrt._engine.engine import stack_all
 from csemrt._signal import rows
 from csemrt._signal.rows import quantile
 from csemrt._signal.trend import HIGHEST_ORDER, Basis, Fit
-from tests.rig.synthetic import cut, feed, in_order, settings, signal, times
+from tests.rig.synthetic import cut, feed, in_order, settings, signal, stack_all, times
 
 pytestmark = pytest.mark.parametrize("count", [3, 40])
 

@@ -5,11 +5,21 @@ import pytest
 
 from csemrt import Fix, Pose
 from csemrt._core.responses import Synthesis
-from csemrt._core.settings import Calibration, Channel, Clock
-from csemrt._engine.engine import stack_all
-from csemrt._navigation.navigator import Navigator, Site
+from csemrt._core.settings import Calibration, Channel, Clock, Site
+from csemrt._navigation.navigator import Navigator
+from csemrt._processing.steps import apply_steps
 from tests.rig.long_waveforms import earth, earth_tf, periodic, smoothed_and_wrapped
-from tests.rig.synthetic import NS, T0, coloured_noise, cut, feed, in_order, settings, times
+from tests.rig.synthetic import (
+    NS,
+    T0,
+    coloured_noise,
+    cut,
+    feed,
+    in_order,
+    settings,
+    stack_all,
+    times,
+)
 
 RATE_HZ = 50.0
 T = times(RATE_HZ, -330, 420)
@@ -195,12 +205,12 @@ def test_a_field_that_changes_betrays_a_moving_source(change, flags):
 def test_navigation_says_how_far_the_source_moved(speed, towed, moved_m):
     stack = first_stack(blocks({"Ex": field()}))
     navigator = Navigator("TX", {"R1": Site(Pose(east_m=0, north_m=0, depth_m=100), max_move_m=25)})
-    assert navigator.locate([stack])[0].response.moved_m is None
+    assert apply_steps([stack], navigator)[0].response.moved_m is None
     for second in range(-10, 320, 10):
         fix = Fix(station="TX", t_ns=T0 + second * NS, east_m=speed * second, north_m=0, depth_m=50)
         navigator.add(fix)
         if towed:
             navigator.add(replace(fix, station="R1", north_m=500))
-    response = navigator.locate([stack])[0].response
+    response = apply_steps([stack], navigator)[0].response
     assert response.moved_m == pytest.approx(moved_m, abs=1e-6)
     assert response.flags == (("source_moved",) if moved_m > 25 else ())

@@ -9,13 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from csemrt._core.utc import BEFORE_ALL
-from csemrt._engine.engine import Engine, stack_all
+from csemrt._engine.engine import Engine
 from csemrt._engine.epoch import EpochEngine
 from csemrt._transmitter.entries import ScheduleEntry
 from csemrt._transmitter.epochs import epochs_of
 from csemrt.waveforms import switch_table
 from tests.rig import synthetic
-from tests.rig.synthetic import NS, T0
+from tests.rig.synthetic import NS, T0, stack_all
 
 RATE_HZ, HARMONICS = 20.0, (1, 3)
 

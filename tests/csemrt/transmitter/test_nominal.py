@@ -7,9 +7,8 @@ import pytest
 
 from csemrt import Block
 from csemrt._core.settings import NominalCurrentSettings
-from csemrt._engine.engine import stack_all
 from tests.rig import synthetic
-from tests.rig.synthetic import AMPERES, HARMONICS, NS, T0
+from tests.rig.synthetic import AMPERES, HARMONICS, NS, T0, stack_all
 
 RATE_HZ = 62.5
 T = synthetic.times(RATE_HZ, -8, 188)

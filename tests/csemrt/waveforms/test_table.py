@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, nominal_for
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from csemrt import CsemrtError
@@ -92,7 +92,7 @@ def test_symmetry_is_found_about_any_time(table):
 
 @given(tables, st.integers(1, 6))
 def test_a_gap_only_switches_off_and_only_about_reversals(table, gap):
-    nominal_for(table.shortest_s * 100 > gap + 0.5)
+    assume(table.shortest_s * 100 > gap + 0.5)
     gapped = table.with_gap(gap / 100)
     before, after = each_tick(table), each_tick(gapped)
     assert np.all((after == before) | (after == 0))

@@ -19,9 +19,9 @@ from tests.rig.daemon import PATIENCE_S, free_port, wait_for, write_survey
 JAMMED = """
 import asyncio, os, sys
 from csemrt_daemon._cli.main import main
-from csemrt_daemon._service.pipeline import Pipeline
+from csemrt_daemon._live.compute import LiveProcessor
 
-run = Pipeline.run
+run = LiveProcessor.run
 
 async def run_until_jammed(self):
     task = asyncio.create_task(run(self))
@@ -31,7 +31,7 @@ async def run_until_jammed(self):
     open("jammed", "w").close()
     await asyncio.Future()
 
-Pipeline.run = run_until_jammed
+LiveProcessor.run = run_until_jammed
 main()
 """
 

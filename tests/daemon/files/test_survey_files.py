@@ -85,7 +85,7 @@ def test_a_table_lists_receivers_beside_those_in_the_file(tmp_path):
         ";;;;;;;;;\r\n"
         "N2;;;;;;;;none;\r\n"
     )
-    survey = load(tmp_path, HEAD + ONE % "" + LISTED, table, "utf-16").survey
+    survey = load(tmp_path, HEAD + ONE % "" + LISTED, table, "utf-16").file
     _, first, second = survey.receivers
     assert first.position.model_dump() == {"east_m": 700000.5, "north_m": 78e5, "depth_m": 999.5}
     assert first.clock.synced == datetime(2026, 3, 13, tzinfo=UTC)
@@ -161,7 +161,7 @@ def test_what_could_mean_two_things_is_refused(tmp_path, clean, typed, message):
 
 def test_a_code_page_may_be_declared(tmp_path):
     text = "# coding: cp1251\n" + HEAD.replace("line-7", "Линия") + ONE % ""
-    assert load(tmp_path, text, None, "cp1251").survey.survey.name == "Линия"
+    assert load(tmp_path, text, None, "cp1251").file.survey.name == "Линия"
 
 
 @pytest.mark.parametrize(("first", "warned"), [("# Линия", True), ("# coding: cp1251", False)])

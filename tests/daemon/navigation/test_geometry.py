@@ -7,10 +7,10 @@ import pytest
 from pyproj import Transformer
 
 from csemrt._navigation.track import Track
+from csemrt._processing.stored import deciding_fixes
 from csemrt._store.reader import StoreReader
 from csemrt._store.results import ResultsWriter
-from csemrt._store.revisions import revised
-from csemrt_daemon._navigation.stored import deciding_fixes
+from csemrt._store.revisions import is_same
 from tests.rig.command import csemrt
 from tests.rig.daemon import Daemon, receiver
 from tests.rig.navigation import fix, send_fix
@@ -125,4 +125,4 @@ def test_rounding_in_a_null_component_is_no_revision(re, is_news):
         crossline = {"re": [re, math.nan], "im": [0.0, math.nan], "var": [1e-36, math.nan]}
         return {"revision": 0, "rotated": {"E_crossline": crossline}}
 
-    assert (revised(stack(re), stack(1e-28)) is not None) == is_news
+    assert is_same(stack(re), stack(1e-28)) != is_news

@@ -9,8 +9,7 @@ import pytest
 from scipy.constants import mu_0
 
 from csemrt import Pose, Source, Stack
-from csemrt._navigation.navigator import Site
-from csemrt._navigation.rotation import Sensor
+from csemrt._core.settings import Sensor, Site
 from csemrt._store.reader import StoreReader
 from csemrt_daemon._web.curves import predict, stored_curves
 from tests.daemon.planning.test_plan import plan

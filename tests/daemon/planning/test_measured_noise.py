@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 from csemrt import Cleaned, CsemrtError
+from csemrt._processing.reprocess import reprocess
 from csemrt._store.reader import StoreReader
 from csemrt._store.results import StackRow
 from csemrt._survey.load import load_survey
 from csemrt._wire.stacks import stack_to_message
 from csemrt.waveforms import switch_table
-from csemrt_daemon._refresh import reprocess
 from tests.daemon.planning.test_plan import plan
 from tests.rig.command import csemrt
 from tests.rig.daemon import receiver, write_survey

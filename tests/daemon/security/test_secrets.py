@@ -12,7 +12,7 @@ import zmq
 
 from csemrt import CsemrtError
 from csemrt._survey.load import load_survey
-from csemrt_daemon._service.links import link_settings, risks_of
+from csemrt_daemon._live.links import link_settings, risks_of
 from tests.rig.command import csemrt
 from tests.rig.daemon import Daemon, free_port, write_survey
 
@@ -100,7 +100,7 @@ def test_check_warns_and_reads_the_secrets(tmp_path):
 
 
 def test_every_example_binds_loopback():
-    examples = [*ROOT.glob("config/survey*.toml"), *ROOT.glob("daemon/**/_survey/*.toml")]
+    examples = [*ROOT.glob("config/survey*.toml"), *ROOT.glob("daemon/**/_cli/*.toml")]
     assert len(examples) >= 3
     for example in examples:
         assert list(risks_of(load_survey(example))) == [], example

@@ -6,7 +6,7 @@ import pytest
 
 from csemrt._store.raw import RawEntry
 from csemrt._store.results import SavedState
-from csemrt_daemon._store.recorder import Recorder
+from csemrt_daemon._live.record import Recorder
 from tests.rig import synthetic
 from tests.rig.daemon import PATIENCE_S
 

@@ -5,7 +5,7 @@ import asyncio
 import msgpack
 import zmq
 
-from csemrt_daemon._service.outbox import Outbox
+from csemrt_daemon._live.publish import Outbox
 from csemrt_drivers._links.zeromq import Endpoint, ZmqOutput
 from tests.rig.daemon import PATIENCE_S, free_port
 

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 
-from csemrt._engine.engine import stack_all
 from csemrt._survey.load import load_survey
 from tests.rig.daemon import receiver, write_survey
-from tests.rig.synthetic import HARMONICS, NS, T0, cut, in_order, signal, times
+from tests.rig.synthetic import HARMONICS, NS, T0, cut, in_order, signal, stack_all, times
 
 FREQS_HZ = np.array(HARMONICS) / 4
 T = times(62.5)

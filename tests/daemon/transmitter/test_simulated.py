@@ -8,14 +8,13 @@ import numpy as np
 import pytest
 
 from csemrt import Block
-from csemrt._engine.engine import stack_all
 from csemrt._survey.load import load_survey
 from csemrt_daemon._cli.verbs.simulate.scene import scene_of, transmitted
 from csemrt_drivers._simulator.simulation import Simulation
 from csemrt_drivers._simulator.transmitter import commanded
 from csemrt_drivers.transmitters import check_conformance, make_driver
 from tests.rig.daemon import free_port, write_survey
-from tests.rig.synthetic import NS, T0
+from tests.rig.synthetic import NS, T0, stack_all
 
 
 def simulation_of(folder, **keys):

@@ -7,7 +7,6 @@ from contextlib import closing
 import aiohttp
 import pytest
 
-from csemrt._navigation.lines import Lines
 from csemrt._store.results import Record, ResultsWriter, StackRow
 from csemrt._survey.load import load_survey
 from csemrt._wire.stacks import stack_to_message
@@ -19,7 +18,7 @@ from tests.rig.navigation import NS, T0, channel, fix, stack
 
 def source_in(folder, **tables):
     survey = load_survey(write_survey(folder, **tables))
-    return PageData(survey, survey.settings, Lines())
+    return PageData(survey)
 
 
 @pytest.fixture
@@ -39,8 +38,7 @@ async def test_a_stalled_watcher_holds_up_nobody_and_is_cut_off(served, monkeypa
     await lively.receive()
     monkeypatch.setattr(server, "SEND_TIMEOUT_S", 2.0)
     for second in range(100):
-        source.status = {"t_ns": T0 + second * NS}
-        running.refresh()
+        running.show(source.survey, {"t_ns": T0 + second * NS})
         assert f":{second % 60:02}Z" in (await lively.receive_json())["time"]
     await asyncio.sleep(2.5)
     async with asyncio.timeout(60):

@@ -33,30 +33,26 @@ def process(
     as_json: AsJson = False,
 ) -> None:
     """Compute all stacks again from the stored samples."""
+    from csemrt._processing.reprocess import reprocess, stations_to_process
     from csemrt._processing.workers import Workers
-    from csemrt._store.reader import StoreReader
     from csemrt._survey.load import load_survey
-    from csemrt_daemon._refresh import reprocess
 
     survey = load_survey(survey_path)
-    for name in station or ():
-        if name not in survey.settings.by_name:
-            raise CsemrtError(f"{survey_path} has no receiver {name!r}")
-    with StoreReader(StoreReader.existing(survey.data_dir).data_dir, tolerant=True) as store:
-        extents = store.extents()
-    names = [name for name in dict.fromkeys(station or survey.settings.by_name) if name in extents]
-    seconds = sum(extents[name].end_ns - extents[name].start_ns for name in names) / 1e9
-    with Workers(jobs) as workers, progress("Stacking", seconds) as advance:
-        tally = reprocess(survey, names, advance, workers)
-    damaged = store.damaged | tally.damaged
+    seconds = stations_to_process(survey, station or ())
+    with Workers(jobs) as workers, progress("Stacking", sum(seconds.values())) as advance:
+        summary = reprocess(survey, list(seconds), advance, workers)
+    damaged = summary.damaged
     if as_json:
-        print_json(asdict(tally) | {"damaged": {str(path): why for path, why in damaged.items()}})
+        print_json(asdict(summary) | {"damaged": {str(path): why for path, why in damaged.items()}})
     else:
-        print(f"Stacks: {tally.stacks}. New or changed: {tally.changed}.")
-        if tally.retired:
-            print(f"Retired, because the samples no longer give them: {tally.retired}.")
-        if tally.kept:
-            print(f"Left as they were, because raw files are absent or damaged: {tally.kept}.")
+        print(f"Stacks: {summary.stacks}. New or changed: {summary.changed}.")
+        if summary.retired:
+            print(
+                f"Stacks retired, because the samples and settings no longer give them: "
+                f"{summary.retired}. No samples were removed."
+            )
+        if summary.kept:
+            print(f"Left as they were, because raw files are absent or damaged: {summary.kept}.")
     if damaged:
         named = "; ".join(f"{path} is damaged: {why}" for path, why in damaged.items())
         raise CsemrtError(f"{named}. What could be read was used, and nothing was removed")
@@ -71,8 +67,8 @@ def settings(
 ) -> None:
     """Show the settings that made the stored stacks."""
     from csemrt._store.reader import StoreReader
+    from csemrt._store.results import SETTINGS
     from csemrt._survey.load import load_survey
-    from csemrt_daemon._provenance import SETTINGS
 
     with StoreReader.existing(load_survey(survey).data_dir) as store:
         records = store.records(SETTINGS, settings_id)

@@ -36,12 +36,11 @@ def report(
 ) -> None:
     """Write a tow line's QC report as one self-contained file. The daemon may be running."""
     from csemrt._core.utc import AFTER_ALL
+    from csemrt._processing.stored import as_stored
     from csemrt._store.reader import StoreReader
     from csemrt._survey.load import load_survey
     from csemrt_daemon._cli.selection import station_named
     from csemrt_daemon._cli.verbs.export.writing import check_destination
-    from csemrt_daemon._navigation.logbook import tow_lines
-    from csemrt_daemon._reprocess import current_settings
     from csemrt_daemon._web.report import document, sections
     from csemrt_daemon._web.source import PageData, Query
     from csemrt_drivers.formats._export import new_file
@@ -58,7 +57,7 @@ def report(
     if end_ns <= start_ns:
         raise CsemrtError("--end must come after --start")
     with StoreReader.existing(survey.data_dir) as store:
-        source = PageData(survey, current_settings(survey, store), tow_lines(survey.file, store))
+        source = PageData(as_stored(survey, store))
     with closing(source.store), new_file(output, overwrite) as path:
         if line is start is end is None:
             stacked_ns = source.data_time_ns(source.transmitter)

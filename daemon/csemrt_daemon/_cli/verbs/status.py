@@ -1,4 +1,4 @@
-"""``csemrt status``."""
+"""``csemrt status`` and ``reload``, which talk to a running daemon."""
 
 import sys
 import tomllib
@@ -10,7 +10,7 @@ import typer
 from csemrt import CsemrtError
 from csemrt._core.utc import NS, iso
 from csemrt._wire.addresses import is_mqtt
-from csemrt_daemon._cli.output import AsJson, CredentialsFile, print_json, print_table
+from csemrt_daemon._cli.output import AsJson, CredentialsFile, SurveyPath, print_json, print_table
 
 _EXIT = {"ok": 0, "degraded": 1, "failed": 2}
 _UNKNOWN = 3  # as monitoring systems expect
@@ -19,6 +19,7 @@ _MOST_ALARMS = 1000
 
 def register(app: typer.Typer) -> None:
     app.command()(status)
+    app.command()(reload)
 
 
 def status(
@@ -36,7 +37,7 @@ def status(
     as_json: AsJson = False,
 ) -> None:
     """Show a daemon's health. Exits 0 if ok, 1 if degraded, 2 if failed, 3 with no answer."""
-    from csemrt_daemon._status_socket import read_status
+    from csemrt_daemon._system.sockets import STATUS_SOCKET, ask_daemon
 
     try:
         if history:
@@ -44,7 +45,7 @@ def status(
         if "://" in source:
             message = _listen(source, credentials, timeout_s)
         else:
-            message = read_status(_data_dir(Path(source)), timeout_s)
+            message = ask_daemon(_data_dir(Path(source)), STATUS_SOCKET, timeout_s)
     except (CsemrtError, OSError) as error:
         if as_json:
             print_json({"health": "unknown", "error": str(error)})
@@ -52,6 +53,29 @@ def status(
         raise typer.Exit(_UNKNOWN) from None
     (print_json if as_json else _show)(message)
     raise typer.Exit(_EXIT.get(message["health"], _UNKNOWN))
+
+
+def reload(
+    survey: SurveyPath,
+    timeout_s: Annotated[
+        float, typer.Option("--timeout", min=0.1, max=3600, help="Seconds to wait for the daemon.")
+    ] = 60.0,
+    as_json: AsJson = False,
+) -> None:
+    """Have the running daemon read its survey file again, and say whether it took it."""
+    from csemrt_daemon._system.sockets import RELOAD_SOCKET, ask_daemon
+    from csemrt_daemon._transmitter.control import data_dir_of
+
+    answer = ask_daemon(data_dir_of(survey), RELOAD_SOCKET, timeout_s)
+    path, error = Path(answer["path"]), answer["error"]
+    if as_json:
+        print_json(answer | {"reloaded": error is None})
+    if error:
+        raise CsemrtError(f"not reloaded, and the old file stays in force: {error}")
+    if not (survey.is_dir() or path.resolve() == survey.resolve()):
+        raise CsemrtError(f"the daemon has reloaded its own survey file, {path}, and not {survey}")
+    if not as_json:
+        print(f"The daemon has reloaded {path}.")
 
 
 def _data_dir(survey: Path) -> Path:
@@ -81,7 +105,7 @@ def _listen(url: str, credentials: Path | None, timeout_s: float) -> dict[str, A
 
 
 def _show(message: dict[str, Any]) -> None:
-    from csemrt_daemon._summary import summary
+    from csemrt_daemon._system.process import summary
 
     print(summary(message))
     header = "station", "state", "health", "rate Hz", "latency s", "gaps", "missing s"

@@ -36,7 +36,7 @@ def check(survey_path: SurveyPath) -> None:
     """Check a survey file, and the files that it names."""
     from csemrt._survey.load import load_survey
     from csemrt._tables.text import guessed_line
-    from csemrt_daemon._service.links import link_settings, risks_of
+    from csemrt_daemon._live.links import link_settings, risks_of
 
     survey = load_survey(survey_path)
     link_settings(survey)

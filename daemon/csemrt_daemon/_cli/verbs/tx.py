@@ -160,12 +160,11 @@ def log(
 ) -> None:
     """List what was ordered, sent and confirmed. The daemon need not be running."""
     from csemrt._store.reader import StoreReader
-    from csemrt._transmitter.journal import TRANSMITTER_LOG
     from csemrt_daemon._transmitter.control import data_dir_of
     from csemrt_daemon._transmitter.wording import log_row
 
     with StoreReader.existing(data_dir_of(survey)) as store:
-        entries = [record.body for record in store.records(TRANSMITTER_LOG, last=last or -1)]
+        entries = store.transmitter_log(last or -1)
     if as_json:
         print_json(entries)
     else:

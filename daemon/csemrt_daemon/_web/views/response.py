@@ -10,7 +10,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from csemrt._core.arrays import Complex, Real
 from csemrt._core.records import ChannelStack, Stack
 from csemrt._core.utc import iso
-from csemrt_daemon._navigation.stored import sites
 from csemrt_daemon._web import figures, words
 from csemrt_daemon._web.curves import predict, stored_curves
 from csemrt_daemon._web.source import Json, PageData, Query, UnknownNameError
@@ -96,7 +95,7 @@ def _predicted(
 ) -> Complex | None:
     if not stacks or (curves := stored_curves(source.store)) is None:
         return None
-    site = sites(source.survey.file)[stacks[0].station]
+    site = source.settings.sites[stacks[0].station]
     model = np.full((len(stacks), len(freqs_hz)), complex(np.nan, np.nan))
     for freqs, group in groupby(range(len(stacks)), lambda row: stacks[row].freqs_hz.tolist()):
         rows = list(group)

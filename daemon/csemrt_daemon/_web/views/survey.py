@@ -6,8 +6,8 @@ import numpy as np
 
 from csemrt._core.records import Stack
 from csemrt._core.utc import AFTER_ALL, iso
+from csemrt._navigation.projection import placed
 from csemrt._survey.keys import ReceiverKeys
-from csemrt_daemon._navigation.stored import placed
 from csemrt_daemon._web import figures, words
 from csemrt_daemon._web.source import Json, PageData, Query
 
@@ -58,7 +58,7 @@ def track(source: PageData, query: Query) -> Json:
 
 def _place(source: PageData, receiver: ReceiverKeys, before_ns: int) -> Json | None:
     last = filter(None, [source.store.last_fix(receiver.station, before_ns)])
-    found = next(placed(source.survey.file, last), receiver.position)
+    found = next(placed(source.settings.crs, last), receiver.position)
     keys = "east_m", "north_m", "depth_m"
     return {key: getattr(found, key) for key in keys} if found else None
 

@@ -22,9 +22,9 @@ from csemrt.client import Message, Subscriber
 from csemrt_daemon._cli.clients import publisher_for, subscriber_for
 from csemrt_daemon._cli.options import DEMO
 from csemrt_daemon._cli.output import polar, print_json
+from csemrt_daemon._cli.verbs.line.editing import LineEditor
 from csemrt_daemon._cli.verbs.simulate.playback import paced, records_of
 from csemrt_daemon._cli.verbs.simulate.scene import scene_of
-from csemrt_daemon._navigation.naming import Naming
 from csemrt_drivers._simulator.simulation import Simulation
 
 _MINUTE_NS = 60 * NS
@@ -123,7 +123,7 @@ class Demo:
                 scene.start_ns + round(t_s) * NS for t_s in (due_s, due_s + scene.course.line_s)
             )
             with StoreReader(self.survey.data_dir) as store:
-                Naming(self.survey, store).start(str(self._laps), *span)
+                LineEditor(self.survey, store).start(str(self._laps), *span)
 
     def _with_fault(self, record: Block | Fix) -> Block | Fix:
         station, channel = _FAULT

@@ -64,6 +64,7 @@ def export(
 ) -> None:
     """Write stacks, or raw samples, to a file. The daemon may be running."""
     from csemrt._core.utc import AFTER_ALL, BEFORE_ALL
+    from csemrt._processing.stored import as_stored
     from csemrt._store.reader import StoreReader
     from csemrt._survey.load import load_survey
     from csemrt_daemon._cli.selection import Selection, station_named
@@ -73,7 +74,6 @@ def export(
         describe,
         write_miniseed,
     )
-    from csemrt_daemon._navigation.logbook import tow_lines
     from csemrt_drivers.formats._csemx import PARTS, write_csemx
     from csemrt_drivers.formats._csv import write_csv, write_responses
     from csemrt_drivers.formats._export import new_file
@@ -99,10 +99,10 @@ def export(
         raise CsemrtError("--line-azimuth must be in degrees, within ±360")
     survey = load_survey(survey_path)
     with StoreReader.existing(survey.data_dir) as store:
-        lines = tow_lines(survey.file, store)
+        survey = as_stored(survey, store)
     selection = Selection(
         tuple(dict.fromkeys(station_named(survey.settings, name).name for name in station or ())),
-        tuple(map(lines.named, dict.fromkeys(line or ()))),
+        tuple(map(survey.lines.named, dict.fromkeys(line or ()))),
         BEFORE_ALL if start is None else time_ns("--start", start),
         AFTER_ALL if end is None else time_ns("--end", end),
     )

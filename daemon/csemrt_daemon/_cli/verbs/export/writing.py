@@ -6,11 +6,10 @@ from pathlib import Path
 from csemrt._core.errors import CsemrtError
 from csemrt._core.records import Block, Stack
 from csemrt._core.settings import Clock
+from csemrt._processing.stored import located
 from csemrt._store.reader import StoreReader
 from csemrt._survey.load import Survey
 from csemrt_daemon._cli.selection import Selection, listing, samples, streams
-from csemrt_daemon._navigation.stored import located
-from csemrt_daemon._reprocess import current_settings
 from csemrt_drivers.formats._export import ExportOptions, SensorMount
 from csemrt_drivers.formats._miniseed import pack_miniseed, seed_codes
 
@@ -60,11 +59,11 @@ def chosen_stacks(
     advance: Callable[[float], None],
 ) -> Iterator[Stack]:
     """Stacks, placed by the navigation as it now stands. What they lack is said after the last."""
-    settings = current_settings(survey, store)
+    settings = survey.settings
     current = {settings.identify(s, r) for s in settings.receivers for r in settings.epochs}
     absent, outdated = dict.fromkeys(selection.stations or settings.by_name), set()
     cleaned = total = 0
-    for stack in located(survey.file, store, selection.stacks(store, advance)):
+    for stack in located(survey, store, selection.stacks(store, advance)):
         absent.pop(stack.station, None)
         if stack.settings_id not in current:
             outdated.add(stack.station)

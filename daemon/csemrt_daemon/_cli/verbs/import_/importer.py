@@ -14,15 +14,16 @@ import numpy as np
 
 from csemrt._core.arrays import Mask, Real
 from csemrt._core.errors import CsemrtError
-from csemrt._core.records import Block, Fix
+from csemrt._core.records import Block, Fix, Span
 from csemrt._core.utc import NS, iso
 from csemrt._engine.epoch import FEWEST_SAMPLES_PER_PERIOD, MOST_SAMPLES_PER_PERIOD
 from csemrt._engine.timing import Dejitter
+from csemrt._processing.stored import stale_after_import
 from csemrt._store.raw import RawEntry
 from csemrt._store.results import Withdrawal
 from csemrt._store.staging import Staging
 from csemrt._survey.load import Survey
-from csemrt._wire.inbound import HIGHEST_RATE_HZ, LOWEST_RATE_HZ, decode_fix, encode_fix
+from csemrt._wire.inbound import HIGHEST_RATE_HZ, LATEST_NS, LOWEST_RATE_HZ, decode_fix, encode_fix
 from csemrt_daemon._cli.selection import index_at, part_of, streams
 from csemrt_drivers.formats._recording import Recording
 
@@ -30,7 +31,6 @@ from csemrt_drivers.formats._recording import Recording
 # station's samples, or the same ones at another time, differ by about as much as they vary.
 _OF_SPREAD, _OF_SIZE = 1e-2, 1e-5
 
-_LATEST_NS = 7_258_118_400 * NS  # the year 2200, as on the wire
 _FIXES_AT_ONCE = 20_000
 _BREAK_NS = 600 * NS  # a table says nothing of a longer pause, such as a turn between lines
 
@@ -99,7 +99,7 @@ class ImportSummary:
     format: str
     channels: list[str] = field(default_factory=list)
     rate_hz: float | None = None
-    start_ns: int = _LATEST_NS
+    start_ns: int = LATEST_NS
     end_ns: int = 0
     new: int = 0
     already_stored: int = 0
@@ -143,7 +143,7 @@ class Importer:
         if not outcome.new + outcome.already_stored:
             raise recording.error("it holds no samples")
         self.staged.end_recording()
-        return outcome
+        return self._queued_for_revision(outcome)
 
     def _differs(self, recording: Recording, channel: str, t_ns: int) -> None:
         what = f"{recording.station} {channel} already has other samples at {iso(t_ns)}"
@@ -174,7 +174,7 @@ class Importer:
             if others and self.replace_navigation:
                 replaced += len(others)
                 for fix in others:
-                    self.staged.add_result(Withdrawal(fix.station, fix.t_ns))
+                    self.staged.add_result(Withdrawal(fix))
             elif others:
                 run = _in_gaps(run, others)
             for fix in run:
@@ -183,6 +183,14 @@ class Importer:
                     outcome.new += 1
         if replaced:
             recording.note(f"it replaces {replaced} stored fixes of {recording.station}")
+        return self._queued_for_revision(outcome, replaced)
+
+    def _queued_for_revision(self, outcome: ImportSummary, replaced: int = 0) -> ImportSummary:
+        """A running daemon, or the next, brings the stacks up to date and publishes them."""
+        if outcome.new or replaced:
+            span = Span(outcome.station, outcome.start_ns, outcome.end_ns)
+            for stale in stale_after_import(self.survey.settings, span, outcome.rate_hz is None):
+                self.staged.add_result(stale)
         return outcome
 
     def doubts(self, outcomes: Sequence[ImportSummary]) -> Iterator[str]:
@@ -212,7 +220,7 @@ def _check_block(recording: Recording, block: Block) -> None:
             f"its rate, {block.rate_hz:g} Hz, is not within {LOWEST_RATE_HZ:g} to "
             f"{HIGHEST_RATE_HZ:g} Hz"
         )
-    if not 0 <= block.t0_ns < _LATEST_NS:
+    if not 0 <= block.t0_ns < LATEST_NS:
         raise recording.error("its times are not between 1970 and 2200")
 
 

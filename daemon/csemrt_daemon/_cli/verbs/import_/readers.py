@@ -20,7 +20,7 @@ from csemrt._transmitter.entries import in_force
 from csemrt.waveforms import SwitchTable
 from csemrt_daemon._cli.selection import station_named, streams
 from csemrt_daemon._cli.verbs.import_.importer import Importer, ImportSummary
-from csemrt_daemon._navigation.nmea import tow_of
+from csemrt_daemon._live.nmea import tow_tracker
 from csemrt_drivers._nmea.feeds import NmeaLog, merged
 from csemrt_drivers.formats._detect import format_of
 from csemrt_drivers.formats._miniseed import read_miniseed, stations_in_miniseed
@@ -215,7 +215,7 @@ def take_logs(
     found = False
     for station in stations:
         recording = Recording(path=paths[0], station=station, channels=(), warn=warn)
-        tow = tow_of(survey.file, start_ns=hints.start_ns)
+        tow = tow_tracker(survey.file, start_ns=hints.start_ns)
         read = (fix for line in merged(map(NmeaLog, paths)) for fix in tow.read(line))
         own = (fix for fix in read if fix.station == station)
         fixes = (next(alike) for _, alike in groupby(own, attrgetter("t_ns")))

@@ -1,11 +1,10 @@
 """``csemrt plan curves``"""
 
-from contextlib import closing
-
 import numpy as np
 
 from csemrt import CsemrtError
 from csemrt._core.arrays import Real
+from csemrt._processing.stored import as_stored
 from csemrt._store.reader import StoreReader
 from csemrt._store.results import ResultsWriter
 from csemrt._survey.load import Survey
@@ -14,7 +13,6 @@ from csemrt.planning._forward import Curves
 from csemrt.planning._model import Model
 from csemrt_daemon._cli.output import print_json, print_table
 from csemrt_daemon._cli.verbs.plan.inputs import FigureFile
-from csemrt_daemon._reprocess import current_settings
 from csemrt_daemon._web.curves import as_state
 
 _STACKS = 10  # of each receiver, to learn how high the antenna flies
@@ -30,7 +28,7 @@ def answer_curves(
 ) -> None:
     with StoreReader(survey.data_dir) as store:
         model = _as_towed(model, own_depth, survey, store)
-        epochs = current_settings(survey, store).epochs
+        epochs = as_stored(survey, store).settings.epochs
     freqs_hz = np.unique([k / epoch.period_s for epoch in epochs for k in epoch.harmonics])
     curves = Curves.of(model, freqs_hz)
     if not np.isfinite(curves.radial).all():
@@ -62,7 +60,7 @@ def answer_curves(
 
 
 def keep(survey: Survey, curves: Curves | None) -> None:
-    with closing(ResultsWriter(survey.data_dir)) as writer:
+    with ResultsWriter(survey.data_dir) as writer:
         writer.write([as_state(curves)])
 
 

@@ -13,11 +13,11 @@ from csemrt._core.records import Block, Fix
 from csemrt._core.utc import BEFORE_ALL, NS
 from csemrt._survey.keys import ChannelKeys, SurveyFile
 from csemrt._survey.load import Survey
-from csemrt._survey.settings import driver_for
 from csemrt._transmitter.entries import in_force
 from csemrt._transmitter.journal import Journal
 from csemrt.waveforms import switch_table
 from csemrt_daemon._transmitter.reports import as_change
+from csemrt_daemon._transmitter.supervisor import driver_for
 from csemrt_drivers._simulator.scene import (
     Scene,
     SimulatedAntenna,
@@ -108,7 +108,7 @@ def transmitted(
 ) -> Iterator[Block | Fix]:
     """The records of a tow, with the current reported in the way that the survey expects."""
     source, antenna = survey.file.transmitter, simulation.scene.antenna
-    driver = driver_for(survey.file)
+    driver = driver_for(survey)
     history = survey.waveforms.schedule.declared(Journal())
 
     def scheduled() -> tuple[list[Change], list[Block | Fix]]:

@@ -1,0 +1,202 @@
+"""``results.sqlite``, and ``observations.sqlite``, which mirrors what cannot be computed again.
+
+Either file is mended from the other. This is also where format 1 is upgraded.
+"""
+
+import contextlib
+import shutil
+import sqlite3
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from csemrt._core.errors import CsemrtError
+from csemrt._core.utc import NS
+from csemrt._store.database import FORMAT_VERSION, is_damage, is_recording, transaction
+from csemrt._store.guard import CHECKED_TABLES, GuardedFile, Row, TableCopier, inode_of
+from csemrt._wire.stacks import unpack
+
+RESULTS_FILE, MIRROR_FILE = "results.sqlite", "observations.sqlite"
+CHECKPOINT = "checkpoint"
+"""The key of the daemon's saved position, which is not mirrored."""
+ENQUEUE = "INSERT INTO stale VALUES (NULL, ?, ?, ?, ?)"
+_RESYNC_S = 60.0
+
+# Each ``body`` is a MessagePack map; a stack's and a fix's are as on the wire. ``serial`` counts
+# the commits to the checked tables, so that it shows which of the two files is behind.
+_SERIAL = "CREATE TABLE serial (n INTEGER NOT NULL); INSERT INTO serial VALUES (0)"
+_QUEUE = """CREATE TABLE stale (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    station TEXT,
+    start_ns INTEGER NOT NULL,
+    end_ns INTEGER NOT NULL,
+    work TEXT NOT NULL
+)"""
+_MIRROR_SCHEMA = f"""
+CREATE TABLE fixes (
+    station TEXT NOT NULL,
+    t_ns INTEGER NOT NULL,
+    body BLOB NOT NULL,
+    crc INTEGER,
+    PRIMARY KEY (station, t_ns)
+) WITHOUT ROWID;
+CREATE TABLE records (
+    kind TEXT NOT NULL,
+    key TEXT NOT NULL,
+    t_ns INTEGER NOT NULL,
+    body BLOB NOT NULL,
+    crc INTEGER
+);
+CREATE UNIQUE INDEX records_by_key ON records (kind, key, t_ns);
+CREATE INDEX records_by_time ON records (kind, t_ns);
+CREATE TABLE state (key TEXT PRIMARY KEY, body BLOB NOT NULL, crc INTEGER);
+{_SERIAL}
+"""
+_SCHEMA = f"""
+CREATE TABLE stacks (
+    station TEXT NOT NULL,
+    start_ns INTEGER NOT NULL,
+    end_ns INTEGER NOT NULL,
+    revision INTEGER NOT NULL,
+    body BLOB NOT NULL
+);
+CREATE UNIQUE INDEX stacks_by_station ON stacks (station, start_ns);
+CREATE INDEX stacks_by_time ON stacks (start_ns, station);
+CREATE TABLE superseded AS SELECT * FROM stacks;
+CREATE INDEX superseded_by_station ON superseded (station, start_ns, revision);
+{_QUEUE}; {_MIRROR_SCHEMA}
+"""
+
+
+class MirroredDatabase:
+    """The two files, open for writing. The caller holds the store's lock while it uses them."""
+
+    def __init__(self, data_dir: Path, is_daemon: bool) -> None:
+        self._data_dir, self._is_daemon = data_dir, is_daemon
+        self._results = GuardedFile(data_dir / RESULTS_FILE, _SCHEMA)
+        self._mirror = GuardedFile(data_dir / MIRROR_FILE, _MIRROR_SCHEMA)
+        self.files = self._results, self._mirror
+        self._resync_at: float | None = 0.0  # None while the two files agree
+        self._mirroring = False
+        if inode_of(self._results.path) is None and inode_of(self._mirror.path):
+            self._results.deleted_at = time.monotonic()
+
+    @property
+    def db(self) -> sqlite3.Connection:
+        """``results.sqlite``."""
+        return self._results.db
+
+    @contextlib.contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Commits to ``results.sqlite``, and then to the mirror."""
+        ending = "ROLLBACK"
+        try:
+            self._prepare()
+            with transaction(self.db):
+                yield
+            ending = "COMMIT"
+        except sqlite3.Error as error:
+            self._results.damaged |= is_damage(error)
+            raise
+        finally:
+            if self._mirroring:
+                self._mirroring = False
+                self._write_mirror(ending)
+
+    def execute_twice(self, statement: str, values: Row = ()) -> None:
+        if not self._mirroring:
+            self._mirroring = True
+            self._write_mirror("BEGIN IMMEDIATE")
+            self.execute_twice("UPDATE serial SET n = n + 1")
+        self.db.execute(statement, values)
+        self._write_mirror(statement, values)
+
+    def _write_mirror(self, statement: str, values: Row = ()) -> None:
+        """A mirror that fails holds nothing up. It is filled again from ``results.sqlite``."""
+        if self._resync_at is None:
+            try:
+                self._mirror.db.execute(statement, values)
+            except sqlite3.Error as error:
+                self._mirror.damaged, self._resync_at = is_damage(error), 0.0
+                self._mirror.db.rollback()
+
+    def _prepare(self) -> None:
+        """Have both files open and in agreement. Each step is a transaction, so a kill is safe."""
+        if self._results.prepare():
+            self._resync_at = 0.0
+        self._upgrade()
+        if self._resync_at is None or self._resync_at <= time.monotonic():
+            try:
+                if self._mirror.prepare() or self._resync_at is not None:
+                    self._resync_at = time.monotonic() + _RESYNC_S
+                    self._synchronise()
+                    self._resync_at = None
+            except sqlite3.Error as error:
+                self._resync_at = 0.0 if is_damage(error) else time.monotonic() + _RESYNC_S
+                if not _serial(self._results):
+                    raise
+                self._mirror.damaged = is_damage(error)
+        if self._results.damaged or (self._mirror.damaged and self._resync_at is None):
+            self._prepare()
+
+    def _synchronise(self) -> None:
+        ours, theirs = map(_serial, self.files)
+        if ours == theirs > 0:
+            return
+        source, target = self.files if ours > theirs else self.files[::-1]
+        with transaction(target.db):
+            copier = TableCopier(source.db, target.db)
+            for table in CHECKED_TABLES:
+                copier.copy(table, replace=True)
+            source.damaged |= copier.met_damage
+            for file in () if ours else self.files:
+                with file.last_set_aside() as kept:
+                    for table in CHECKED_TABLES:
+                        if kept:
+                            TableCopier(kept, target.db).copy(table)
+            target.db.execute("UPDATE serial SET n = ?", [max(ours, theirs, 1)])
+        self._mirror.db.execute("DELETE FROM state WHERE key = ?", [CHECKPOINT])
+        if not ours:
+            self._salvage_stacks()
+            self._synchronise()
+
+    def _salvage_stacks(self) -> None:
+        """If there is room: their raw files may have been moved off."""
+        db = self._results.db
+        with self._results.last_set_aside() as kept, contextlib.suppress(sqlite3.Error):
+            sizes = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+            free_bytes = shutil.disk_usage(self._data_dir).free
+            if kept and 3 * kept.execute(sizes).fetchone()[0] < free_bytes:
+                with transaction(db):
+                    for table in "stale", "stacks", "superseded":
+                        TableCopier(kept, db).copy(table)
+
+    def _upgrade(self) -> None:
+        """Format 1 has no checksums and no mirror, and keeps its stale spans in three states."""
+        db = self._results.db
+        if self._resync_at is None or db.execute("PRAGMA user_version").fetchone()[0] > 1:
+            return
+        if not self._is_daemon and is_recording(self._data_dir):
+            raise CsemrtError(f"an older csemrt is recording in {self._data_dir}: restart it first")
+        with transaction(db):
+            states = {key: unpack(body) for key, body in db.execute("SELECT * FROM state")}
+            for statement in _QUEUE, *_SERIAL.split(";"), "UPDATE serial SET n = 1":
+                db.execute(statement)
+            for table in CHECKED_TABLES:
+                db.execute(f"ALTER TABLE {table} ADD COLUMN crc INTEGER")
+            ledger = states.get(CHECKPOINT, {}).get("ledger", {})
+            for span in (
+                *ledger.get("owed", ()),
+                *states.get("asked_revisions", {}).get("spans", ()),
+            ):
+                db.execute(ENQUEUE, (*span, "samples"))
+            for span in ledger.get("ahead", ()):
+                db.execute(ENQUEUE, (*span, "ahead"))
+            for station, start_ns, end_ns in states.get("navigation_owed", {}).get("spans", ()):
+                db.execute(ENQUEUE, (station, start_ns - 86_400 * NS, end_ns + 1, "geometry"))
+            db.execute("DELETE FROM state WHERE key IN ('asked_revisions', 'navigation_owed')")
+            db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+
+
+def _serial(file: GuardedFile) -> int:
+    return int(file.db.execute("SELECT n FROM serial").fetchone()[0])
