@@ -5,13 +5,16 @@ BIN = $(VENV)/bin
 DEMO ?=
 PYTEST ?= -n 2
 
-.PHONY: demo test lint bench packages
+.PHONY: demo quick test lint bench packages
 
 demo: $(VENV)/.base
 	$(BIN)/csemrt demo $(DEMO)
 
 test: $(VENV)/.dev packages
 	$(BIN)/python -m pytest $(PYTEST)
+
+quick: $(VENV)/.dev
+	$(BIN)/python -m pytest -m 'not slow' $(PYTEST)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -4,8 +4,10 @@ Time dependence is exp(+iωt). A transfer function (TF) is the field divided by 
 current and the antenna's length: V/(A·m²) if electric, T/(A·m) if magnetic.
 """
 
+import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +17,8 @@ from csemrt._core.arrays import Complex, Real
 from csemrt._core.responses import TimeResponse
 from csemrt._core.utc import NS
 from csemrt._version import __version__
+
+_ROUNDING = 1e-6  # of a sample
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -207,3 +211,17 @@ def merged(spans: Iterable[StaleSpan]) -> list[StaleSpan]:
         else:
             joined.append(span)
     return joined
+
+
+def index_at(block: Block, t_ns: int) -> int:
+    """The first of a block's samples at or after a time, or its length if there is none."""
+    position = (t_ns - block.t0_ns) * block.rate_hz / NS
+    return min(max(math.ceil(position - _ROUNDING - 2 * block.rate_hz / NS), 0), len(block.data))
+
+
+def part_of(block: Block, first: int, stop: int) -> Block:
+    """Samples ``[first, stop)`` of a block."""
+    if (first, stop) == (0, len(block.data)):
+        return block
+    t0_ns = block.t0_ns + round(first * NS / Fraction(block.rate_hz))
+    return replace(block, t0_ns=t0_ns, data=block.data[first:stop])

@@ -4,11 +4,10 @@ import math
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 
-from csemrt._core.records import Block
+from csemrt._core.records import Block, part_of
 from csemrt._core.utc import NS
 
 _SAME_RATE = 1e-6
@@ -108,5 +107,4 @@ def _as_one(run: list[Block]) -> Block:
 def pieces(block: Block, rows: int) -> Iterator[Block]:
     """A block cut into shorter ones, of so many samples."""
     for first in range(0, len(block.data), rows):
-        t0_ns = block.t0_ns + round(first * NS / Fraction(block.rate_hz))
-        yield replace(block, t0_ns=t0_ns, data=block.data[first : first + rows])
+        yield part_of(block, first, min(first + rows, len(block.data)))

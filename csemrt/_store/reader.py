@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from csemrt._core.errors import CsemrtError
-from csemrt._core.records import Block, Fix, Stack, StaleSpan
+from csemrt._core.records import Block, Fix, Stack, StaleSpan, index_at, part_of
 from csemrt._core.utc import AFTER_ALL, BEFORE_ALL
 from csemrt._navigation.lines import Line
 from csemrt._store.database import DamageError, naming, open_for_reading
@@ -117,6 +117,17 @@ class StoreReader:
                 yield block
                 take(rank, source)
 
+    def samples(self, station: str, start_ns: int, end_ns: int) -> Iterator[Block]:
+        """`blocks`, cut to the span. A block that is stored twice comes once."""
+        last: dict[tuple[str, ...], Block] = {}
+        for block in self.blocks(station, start_ns, end_ns):
+            before, last[block.channels] = last.get(block.channels), block
+            if before and before.t0_ns == block.t0_ns and before.data.data == block.data.data:
+                continue
+            first, stop = index_at(block, start_ns), index_at(block, end_ns)
+            if first < stop:
+                yield part_of(block, first, stop)
+
     def check_tables(self) -> None:
         """Look through the tables that cannot be computed again, and note any damage."""
         for path in self._results, self._mirror:
@@ -171,6 +182,12 @@ class StoreReader:
             {"station": station, "start": start_ns, "end": end_ns, "last": last},
         )
         return rows[::-1]
+
+    def stacked_stations(self) -> list[str]:
+        query, names = "SELECT min(station) FROM stacks WHERE station > ?", [""]
+        while (rows := self._query(query, names[-1:])) and rows[0][0]:
+            names.append(rows[0][0])
+        return names[1:]
 
     def stacked_until_ns(self) -> int:
         """The end of the stack that starts last."""

@@ -55,18 +55,23 @@ def load_survey(path: str | PathLike[str]) -> Survey:
         raise CsemrtError(f"{path}: {error.strerror}") from None
     try:
         document = parse_toml(text, SurveyFile)
-        try:
-            if "receiver_tables" in document:
-                _add_listed(document, _Listing.model_validate(document, context=context))
-            survey = SurveyFile.model_validate(document, context=context)
-        except ValidationError as error:
-            raise CsemrtError(describe_mistakes(error, SurveyFile, document)) from None
+        survey = checked_tables(document, context)
         settings = engine_settings(survey)
         waveforms = read_waveforms(survey, settings)
         lines = Lines(table.line for table in survey.lines)
         return Survey(path, survey, waveforms.settings(settings), waveforms, lines)
     except CsemrtError as error:
         raise CsemrtError(f"{path}: {error}") from None
+
+
+def checked_tables(document: dict[str, Any], context: dict[str, Path] | None = None) -> SurveyFile:
+    """Check a survey file's tables, and add the receivers that other files list."""
+    try:
+        if "receiver_tables" in document:
+            _add_listed(document, _Listing.model_validate(document, context=context))
+        return SurveyFile.model_validate(document, context=context)
+    except ValidationError as error:
+        raise CsemrtError(describe_mistakes(error, SurveyFile, document)) from None
 
 
 class _Listing(BaseModel):

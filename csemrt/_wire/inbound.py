@@ -3,6 +3,7 @@
 import math
 from dataclasses import asdict
 from functools import lru_cache
+from numbers import Real
 from typing import Annotated, Literal, TypeVar
 
 import msgspec
@@ -107,19 +108,25 @@ def _block(message: _Samples) -> Block:
 
 def checked_block(block: Block) -> Block:
     """A block made in Python, held to what the wire allows. Masked samples become NaN."""
+    if not isinstance(block, Block) or not all(isinstance(c, str) for c in block.channels):
+        raise CsemrtError("expected a Block, whose channels are named by text")
     data, channels = np.asanyarray(block.data), tuple(block.channels)
     if data.dtype.kind not in "fiu" or data.shape[1:] != (len(channels),):
         raise CsemrtError(
             f"{block.station}: data must be real numbers, in a row of {len(channels)} channels for "
             f"each sample, not {data.dtype} of the shape {data.shape}"
         )
-    if not LOWEST_RATE_HZ <= block.rate_hz <= HIGHEST_RATE_HZ:
+    if (
+        not isinstance(block.rate_hz, Real)
+        or not LOWEST_RATE_HZ <= block.rate_hz <= HIGHEST_RATE_HZ
+    ):
         raise CsemrtError(
-            f"{block.station}: rate_hz must be {LOWEST_RATE_HZ:g} to {HIGHEST_RATE_HZ:g}"
+            f"{block.station}: rate_hz must be {LOWEST_RATE_HZ:g} to {HIGHEST_RATE_HZ:g}, "
+            f"not {block.rate_hz!r}"
         )
     if not isinstance(block.t0_ns, int | np.integer) or not 0 <= block.t0_ns <= LATEST_NS:
         raise CsemrtError(
-            f"{block.station}: the start must be whole nanoseconds, from 1970 to 2200"
+            f"{block.station}: start_ns or t0_ns must be whole nanoseconds, from 1970 to 2200"
         )
     if np.ma.is_masked(data):
         data = np.ma.filled(data.astype("<f8"), np.nan)

@@ -1,4 +1,18 @@
-"""Survey planning over a layered earth, after Connell & Key (2013).
+"""The fields of a towed antenna over a layered earth, for planning a survey.
 
-Only ``forward`` uses empymod, and only when it is called.
+The models follow Connell & Key (2013). The fields come from empymod, which is the ``model`` extra.
 """
+
+from csemrt.planning._forward import transfer_function, transient
+from csemrt.planning._model import Antenna, Layer, Model, Receiver, Sea, load_model
+
+__all__ = [
+    "Antenna",
+    "Layer",
+    "Model",
+    "Receiver",
+    "Sea",
+    "load_model",
+    "transfer_function",
+    "transient",
+]

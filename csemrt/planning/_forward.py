@@ -11,12 +11,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
+import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
 from csemrt._core.arrays import Complex, Real
-from csemrt._core.errors import import_extra
+from csemrt._core.errors import CsemrtError, import_extra
 from csemrt.planning._model import Model
 
 Component = Literal["inline", "crossline", "vertical"]
@@ -45,7 +46,11 @@ def transfer_function(
     *,
     exact: bool = False,
 ) -> Complex:
-    """The TF [frequency, offset]. ``exact`` is slower, for when the field's curvature matters."""
+    """The TF [frequency, offset] on the tow line, in a stack's units and with its signs.
+
+    ``component`` is E along the line, B across it (to starboard), or E downwards. ``exact`` is
+    slower, for when the field's curvature matters.
+    """
     return _model(model, freqs_hz, offsets_m, component, htarg={} if exact else dict(_LAGGED))
 
 
@@ -63,6 +68,8 @@ def transient(
     model: Model, times_s: ArrayLike, offsets_m: ArrayLike, signal: Literal["step", "impulse"]
 ) -> Real:
     """The inline step-on or impulse response [time, offset], with no band limit and no wrap."""
+    if signal not in ("step", "impulse"):
+        raise CsemrtError(f"the signal is step or impulse, not {signal!r}")
     options = {"signal": int(signal == "step"), "htarg": dict(_LAGGED)}
     return _model(model, times_s, offsets_m, "inline", **options).real
 
@@ -81,12 +88,33 @@ def radial_fields(model: Model, freqs_hz: Real, ranges_m: Real) -> Complex:
 def _model(
     model: Model, axis: ArrayLike, offsets_m: ArrayLike, component: Component, **options: Any
 ) -> Complex:
-    axis, offsets_m = np.atleast_1d(axis), np.atleast_1d(np.asarray(offsets_m, float))
+    axis, offsets_m = _numbers(axis, "frequencies or times"), _numbers(offsets_m, "offsets_m")
+    if (axis <= 0).any() or component not in UNITS:
+        raise CsemrtError(
+            f"frequencies and times are above zero, and a component {' or '.join(UNITS)}"
+        )
+    if not isinstance(model, Model):
+        raise CsemrtError("give a Model: build one, or read one with load_model")
+    Model.from_tables(
+        msgspec.to_builtins(model, enc_hook=float)
+    )  # one built in Python is unchecked
     along_m, weights = antenna_points(model, float(np.abs(offsets_m).min()))
     x = (offsets_m[:, None] - along_m).ravel()
     x[np.abs(x) < 1.0] = 1.0  # the Hankel filters fail straight under a point source
     field = _dipole(model, axis, x, np.zeros_like(x), _EMPYMOD_AB[component], **options)
     return np.asarray(field.reshape(len(axis), len(offsets_m), len(weights)) @ weights)
+
+
+def _numbers(given: ArrayLike, what: str) -> Real:
+    values = np.atleast_1d(given)
+    if (
+        values.dtype.kind not in "fiu"
+        or values.ndim > 1
+        or not values.size
+        or not np.isfinite(values).all()
+    ):
+        raise CsemrtError(f"{what} must be a list of finite numbers")
+    return values.astype(float)
 
 
 def _dipole(model: Model, axis: Real, x: Real, y: Real, ab: int, **options: Any) -> Complex:

@@ -1,7 +1,10 @@
 """A layered earth under the sea, and the antenna and receiver in that sea."""
 
 import re
+import tomllib
 from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
 from typing import Annotated, Any, Self
 
 import msgspec
@@ -9,6 +12,7 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from csemrt._core.errors import CsemrtError
+from csemrt._tables.text import read_text
 
 _Length = Annotated[float, Meta(gt=0, le=1e6)]
 _Height = Annotated[float, Meta(ge=0, le=1e5)]
@@ -20,12 +24,14 @@ class _ModelTable(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Sea(_ModelTable, frozen=True):
+    """The water's depth and resistivity."""
+
     depth_m: _Length
     ohm_m: _Resistivity = 0.3
 
 
 class Layer(_ModelTable, frozen=True):
-    """``ohm_m`` is horizontal, and vertical too unless that is given. The last has no thickness."""
+    """A layer. ``ohm_m`` is vertical too, unless that is given. The last has no thickness."""
 
     ohm_m: _Resistivity
     thickness_m: _Length | None = None
@@ -34,18 +40,25 @@ class Layer(_ModelTable, frozen=True):
 
 
 class Antenna(_ModelTable, frozen=True):
+    """A level wire, at a height above the seafloor. ``current_a`` is the peak."""
+
     length_m: _Length = 200.0
     altitude_m: _Height = 50.0
     current_a: Annotated[float, Meta(gt=0, le=1e6)] = 500.0
 
 
 class Receiver(_ModelTable, frozen=True):
+    """An electric dipole, at a height above the seafloor."""
+
     dipole_m: _Length = 10.0
     altitude_m: _Height = 0.0
 
 
 class Model(_ModelTable, frozen=True):
-    """Layers run down from the seafloor. At most one is the target."""
+    """A layered earth, its sea and the equipment. ``layers`` run down from the seafloor.
+
+    At most one is the target. The fields and `without_target` are public; other members may change.
+    """
 
     sea: Sea
     layers: Annotated[tuple[Layer, ...], Meta(min_length=1, max_length=200)]
@@ -139,3 +152,15 @@ CANONICAL = Model(Sea(100.0), (Layer(1.0, 1000.0), Layer(100.0, 100.0, target=Tr
 
 MYER_FIG_6 = Model(Sea(1000.0), (Layer(1.0),), Antenna(length_m=250.0))
 """The model of Myer, Constable & Key (2011), Fig. 6."""
+
+
+def load_model(path: str | PathLike[str]) -> Model:
+    """Read a model file, as ``csemrt plan`` does."""
+    try:
+        text = read_text(Path(path))
+    except OSError as error:
+        raise CsemrtError(f"{path}: {error.strerror}") from None
+    try:
+        return Model.from_tables(tomllib.loads(text))
+    except (tomllib.TOMLDecodeError, CsemrtError) as error:
+        raise CsemrtError(f"{path}: {error}") from None

@@ -1,19 +1,15 @@
 """The part of a store that the user asks for: by station, tow line and time."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from csemrt._core.errors import CsemrtError
 from csemrt._core.records import Block, Stack
 from csemrt._core.settings import Settings, Station
-from csemrt._core.utc import AFTER_ALL, BEFORE_ALL, NS, iso
+from csemrt._core.utc import AFTER_ALL, BEFORE_ALL, iso
 from csemrt._navigation.lines import Line, Lines
 from csemrt._store.reader import StoreReader
 from csemrt._wire.stacks import stack_from_message
-from csemrt_drivers.formats._recording import SampleTimes
-
-_ROUNDING = 1e-6  # of a sample
 
 
 def streams(settings: Settings) -> dict[str, Station]:
@@ -94,29 +90,9 @@ def _contents(store: StoreReader) -> str:
 
 
 def samples(store: StoreReader, station: Station, start_ns: int, end_ns: int) -> Iterator[Block]:
-    """A station's samples in a span of true time. A block that is stored twice comes once."""
+    """A station's samples in a span of true time."""
     start_ns, end_ns = (
         t_ns if t_ns in (BEFORE_ALL, AFTER_ALL) else station.clock.instrument_ns(t_ns)
         for t_ns in (start_ns, end_ns)
     )
-    last: dict[tuple[str, ...], Block] = {}
-    for block in store.blocks(station.name, start_ns, end_ns):
-        before, last[block.channels] = last.get(block.channels), block
-        if before and before.t0_ns == block.t0_ns and before.data.data == block.data.data:
-            continue
-        first, stop = index_at(block, start_ns), index_at(block, end_ns)
-        if first < stop:
-            yield part_of(block, first, stop)
-
-
-def index_at(block: Block, t_ns: int) -> int:
-    """The first of a block's samples at or after a time, or its length if there is none."""
-    position = (t_ns - block.t0_ns) * block.rate_hz / NS
-    return min(max(math.ceil(position - _ROUNDING - 2 * block.rate_hz / NS), 0), len(block.data))
-
-
-def part_of(block: Block, first: int, stop: int) -> Block:
-    if (first, stop) == (0, len(block.data)):
-        return block
-    t0_ns = SampleTimes(block.t0_ns, block.rate_hz).time_ns(first)
-    return replace(block, t0_ns=t0_ns, data=block.data[first:stop])
+    return store.samples(station.name, start_ns, end_ns)

@@ -17,8 +17,8 @@ import numpy as np
 from csemrt._core.errors import CsemrtError, import_extra
 from csemrt._core.records import Pose, Stack
 from csemrt._core.utc import NS, iso, to_datetime
+from csemrt._processing.export import ExportOptions, LocatedStack, SensorMount, unfit_flags
 from csemrt._version import __version__
-from csemrt_drivers.formats._export import ExportOptions, LocatedStack, SensorMount, unfit_flags
 
 _TABLES = {
     "tx": "tx_station_id tx_component_id geometry_type time_utc",

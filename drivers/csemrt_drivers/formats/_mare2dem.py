@@ -16,8 +16,8 @@ from csemrt._core.records import ChannelStack, Pose, Stack
 from csemrt._core.settings import Sensor
 from csemrt._core.utc import iso
 from csemrt._navigation.rotation import RotationInput, rotate
+from csemrt._processing.export import ExportOptions, LocatedStack, SensorMount, unfit_flags
 from csemrt._version import __version__
-from csemrt_drivers.formats._export import ExportOptions, LocatedStack, SensorMount, unfit_flags
 
 _X, _Y, _Z = range(3)
 _FIELD_CODE = {"electric": 0, "magnetic": 10}

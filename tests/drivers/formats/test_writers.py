@@ -10,11 +10,11 @@ import pytest
 import xarray
 
 from csemrt import ChannelStack, Cleaned, CsemrtError, Pose, Source, Stack
+from csemrt._processing.export import ExportOptions, SensorMount
 from csemrt_drivers.formats._csemx import PARTS, write_csemx
 from csemrt_drivers.formats._csv import write_csv
-from csemrt_drivers.formats._export import ExportOptions, SensorMount, new_file
 from csemrt_drivers.formats._mare2dem import write_mare2dem
-from csemrt_drivers.formats._netcdf import write_netcdf
+from csemrt_drivers.formats._write import new_file, write_netcdf
 from tests.rig.inversion import emdata_blocks, field, modelled, read_csemx, read_emdata
 from tests.rig.recordings import START_NS
 

@@ -43,7 +43,7 @@ def report(
     from csemrt_daemon._cli.verbs.export.writing import check_destination
     from csemrt_daemon._web.report import document, sections
     from csemrt_daemon._web.source import PageData, Query
-    from csemrt_drivers.formats._export import new_file
+    from csemrt_drivers.formats._write import new_file
 
     survey = load_survey(survey_path)
     check_destination(survey, output)

@@ -31,7 +31,9 @@ def export(
     kind: Annotated[
         ExportFormat, typer.Option("--format", case_sensitive=False, help="What to write.")
     ],
-    output: Annotated[Path, typer.Option("--output", "-o", help="The file to write.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="The file to write, or - for standard output.")
+    ],
     *,
     station: Annotated[
         list[str] | None, typer.Option(help="Only this station; may be repeated.")
@@ -64,6 +66,7 @@ def export(
 ) -> None:
     """Write stacks, or raw samples, to a file. The daemon may be running."""
     from csemrt._core.utc import AFTER_ALL, BEFORE_ALL
+    from csemrt._processing.export import export_options
     from csemrt._processing.stored import as_stored
     from csemrt._store.reader import StoreReader
     from csemrt._survey.load import load_survey
@@ -71,14 +74,11 @@ def export(
     from csemrt_daemon._cli.verbs.export.writing import (
         check_destination,
         chosen_stacks,
-        describe,
+        to_standard_output,
         write_miniseed,
     )
-    from csemrt_drivers.formats._csemx import PARTS, write_csemx
-    from csemrt_drivers.formats._csv import write_csv, write_responses
-    from csemrt_drivers.formats._export import new_file
-    from csemrt_drivers.formats._mare2dem import write_mare2dem
-    from csemrt_drivers.formats._netcdf import write_netcdf
+    from csemrt_drivers.formats._csemx import PARTS
+    from csemrt_drivers.formats._write import new_file, write_as
 
     of_stacks = kind is not ExportFormat.MSEED
     of_tfs = of_stacks and kind is not ExportFormat.RESPONSES
@@ -107,41 +107,35 @@ def export(
         AFTER_ALL if end is None else time_ns("--end", end),
     )
     choices = replace(
-        describe(survey, warn),
+        export_options(survey, warn),
         cleaned=cleaned,
         error_floor=_fraction(error_floor or "0"),
         min_snr=min_snr,
+        contractor=contractor or "unspecified",
+        line_azimuth_deg=line_azimuth,
+        real_imag=real_imag,
     )
+    is_piped = str(output) == "-"
     check_destination(survey, output)
     parts = PARTS if kind is ExportFormat.CSEMX else frozenset()
     with (
         StoreReader(survey.data_dir) as store,
-        new_file(output, overwrite, parts) as path,
+        to_standard_output(kind) if is_piped else new_file(output, overwrite, parts) as path,
         progress("Exporting", None) as advance,
     ):
-        stacks = chosen_stacks(survey, store, selection, choices, advance)
-        match kind:
-            case ExportFormat.CSV:
-                count = write_csv(path, stacks, choices)
-            case ExportFormat.NETCDF:
-                count = write_netcdf(path, stacks, choices)
-            case ExportFormat.CSEMX:
-                count = write_csemx(path, stacks, choices, contractor or "unspecified")
-            case ExportFormat.MARE2DEM:
-                count = write_mare2dem(
-                    path, stacks, choices, line_deg=line_azimuth, real_imag=real_imag
-                )
-            case ExportFormat.RESPONSES:
-                count = write_responses(path, stacks, choices)
-            case ExportFormat.MSEED:
-                version = mseed_version or 2
-                count = write_miniseed(
-                    path, survey, store, selection, version=version, warn=warn, advance=advance
-                )
+        if of_stacks:
+            stacks = chosen_stacks(survey, store, selection, choices, advance)
+            count = write_as(kind, path, stacks, choices)
+        else:
+            version = mseed_version or 2
+            count = write_miniseed(
+                path, survey, store, selection, version=version, warn=warn, advance=advance
+            )
         if not count:
             cut = f"is under --min-snr {min_snr:g}, " if min_snr else ""
             raise CsemrtError(f"nothing to export: every value {cut}is flagged or has no estimate")
-    print(f"Wrote {count} {'values' if of_stacks else 'samples'} to {output}.")
+    if not is_piped:
+        print(f"Wrote {count} {'values' if of_stacks else 'samples'} to {output}.")
 
 
 def _fraction(text: str) -> float:

@@ -1,46 +1,22 @@
 """Write a selection from the store to a file."""
 
+import os
+import shutil
+import sys
+import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from csemrt._core.errors import CsemrtError
 from csemrt._core.records import Block, Stack
 from csemrt._core.settings import Clock
+from csemrt._processing.export import ExportOptions
 from csemrt._processing.stored import located
 from csemrt._store.reader import StoreReader
 from csemrt._survey.load import Survey
 from csemrt_daemon._cli.selection import Selection, listing, samples, streams
-from csemrt_drivers.formats._export import ExportOptions, SensorMount
 from csemrt_drivers.formats._miniseed import pack_miniseed, seed_codes
-
-# Links are left out: they decide no number, and a broker's address may hold a password.
-_SETTINGS = {"transmitter", "processing", "receivers", "mt", "time_domain"}
-
-
-def describe(survey: Survey, warn: Callable[[str], None]) -> ExportOptions:
-    """The survey, as the writers need it."""
-    survey_file = survey.file
-    mounts = {
-        receiver.station: {
-            channel.name: SensorMount(
-                kind=channel.kind,
-                azimuth_deg=channel.azimuth_deg,
-                dip_deg=channel.dip_deg,
-                dipole_m=channel.dipole_m,
-                turns=receiver.towed,
-            )
-            for channel in receiver.channels
-        }
-        for receiver in survey_file.receivers
-    }
-    settings = survey_file.model_dump(mode="json", include=_SETTINGS, exclude_none=True)
-    return ExportOptions(
-        name=survey_file.survey.name,
-        warn=warn,
-        mounts=mounts,
-        crs=survey_file.survey.crs,
-        settings=settings,
-    )
 
 
 def check_destination(survey: Survey, path: Path) -> None:
@@ -49,6 +25,21 @@ def check_destination(survey: Survey, path: Path) -> None:
     in_store = target.is_relative_to(data_dir) and ".sqlite" in target.name
     if in_store or target == survey.path.resolve():
         raise CsemrtError(f"{path} is the survey's own file: give another name")
+
+
+@contextmanager
+def to_standard_output(kind: str) -> Iterator[Path]:
+    """Yield a scratch path to write, and copy it out if no error is raised. A csemx goes as a zip."""
+    if kind in ("netcdf", "csemx", "mseed") and sys.stdout.isatty():
+        raise CsemrtError(f"{kind} is not text: send it to a file or a pipe")
+    with tempfile.TemporaryDirectory(prefix="csemrt-") as folder:
+        yield (path := Path(folder, "export.zip" if kind == "csemx" else "export"))
+        try:
+            with path.open("rb") as file:
+                shutil.copyfileobj(file, sys.stdout.buffer)
+            sys.stdout.buffer.flush()
+        except BrokenPipeError:  # as from head, which has read all that it wants
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def chosen_stacks(

@@ -69,7 +69,7 @@ def import_files(
     from csemrt_daemon._cli.verbs.import_.importer import Importer
     from csemrt_daemon._cli.verbs.import_.readers import FileImporter, ImportOptions, take_logs
     from csemrt_drivers._nmea.feeds import is_nmea
-    from csemrt_drivers.formats._export import new_file
+    from csemrt_drivers.formats._write import new_file
 
     if rate is not None and not 0 < rate < math.inf:
         raise CsemrtError("--rate must be above zero")

@@ -14,7 +14,7 @@ import numpy as np
 
 from csemrt._core.arrays import Mask, Real
 from csemrt._core.errors import CsemrtError
-from csemrt._core.records import Block, Fix, Span
+from csemrt._core.records import Block, Fix, Span, index_at, part_of
 from csemrt._core.utc import NS, iso
 from csemrt._engine.epoch import FEWEST_SAMPLES_PER_PERIOD, MOST_SAMPLES_PER_PERIOD
 from csemrt._engine.timing import Dejitter
@@ -24,7 +24,7 @@ from csemrt._store.results import Withdrawal
 from csemrt._store.staging import Staging
 from csemrt._survey.load import Survey
 from csemrt._wire.inbound import HIGHEST_RATE_HZ, LATEST_NS, LOWEST_RATE_HZ, decode_fix, encode_fix
-from csemrt_daemon._cli.selection import index_at, part_of, streams
+from csemrt_daemon._cli.selection import streams
 from csemrt_drivers.formats._recording import Recording
 
 # Judgements. Two copies of a recording differ by rounding, to four digits at the worst. Another

@@ -22,9 +22,9 @@ from csemrt_daemon._cli.selection import station_named, streams
 from csemrt_daemon._cli.verbs.import_.importer import Importer, ImportSummary
 from csemrt_daemon._live.nmea import tow_tracker
 from csemrt_drivers._nmea.feeds import NmeaLog, merged
-from csemrt_drivers.formats._detect import format_of
 from csemrt_drivers.formats._miniseed import read_miniseed, stations_in_miniseed
 from csemrt_drivers.formats._navigation import COLUMNS, read_fixes, stations_in_table
+from csemrt_drivers.formats._read import format_of
 from csemrt_drivers.formats._recording import SKIP, Recording
 from csemrt_drivers.formats._sample_table import read_sample_table
 from csemrt_drivers.formats._scripps import read_scripps

@@ -15,8 +15,8 @@ from csemrt._store.reader import StoreReader
 from csemrt._survey.load import load_survey
 from csemrt.interferometry import Coverage, FieldGrid, Layers, Response, draw, grid_stacks, retrieve
 from csemrt_daemon._cli.output import print_json, print_table, progress
-from csemrt_drivers.formats._export import new_file
 from csemrt_drivers.formats._grids import read_grid, write_grid, write_response
+from csemrt_drivers.formats._write import new_file
 
 # The paper's figures have four rows, each at twice the spacing of the last.
 _ROWS = 4

@@ -1,7 +1,6 @@
 """Turns the options of ``csemrt plan`` into a model, numbers, a noise spectrum and a figure."""
 
 import math
-import tomllib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,9 +12,8 @@ from csemrt import CsemrtError
 from csemrt._core.arrays import Real
 from csemrt._core.errors import import_extra
 from csemrt._survey.load import Survey, load_survey
-from csemrt._tables.text import read_text
 from csemrt._transmitter.schedule import Limits
-from csemrt.planning._model import CANONICAL, Model
+from csemrt.planning._model import CANONICAL, Model, load_model
 from csemrt.planning._noise import NoiseSpectrum, preset_noise
 from csemrt.planning._reach import FARTHEST_M, Acquisition
 from csemrt.waveforms import SwitchTable, switch_table
@@ -101,13 +99,7 @@ def warn_of_short_stack(stack_s: float, period_s: float) -> None:
 
 
 def read_model(path: Path | None, water_depth_m: float | None, default: Model = CANONICAL) -> Model:
-    model = default
-    if path is not None:
-        text = read_text(path)
-        try:
-            model = Model.from_tables(tomllib.loads(text))
-        except (tomllib.TOMLDecodeError, CsemrtError) as error:
-            raise CsemrtError(f"{path}: {error}") from None
+    model = default if path is None else load_model(path)
     import_extra("empymod", "model")  # before any progress bar
     return (
         model if water_depth_m is None else model.in_water(number(water_depth_m, "--water-depth"))

@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import count
 
 from csemrt._core.errors import CsemrtError
-from csemrt._core.records import Block, Fix
+from csemrt._core.records import Block, Fix, part_of
 from csemrt._core.settings import Clock, Station
 from csemrt._core.utc import AFTER_ALL, NS, iso
 from csemrt._store.reader import StoreReader
-from csemrt_daemon._cli.selection import part_of, samples
+from csemrt_daemon._cli.selection import samples
 from csemrt_drivers._simulator.simulation import Simulation
 
 Dated = tuple[int, Block | Fix]

@@ -1,12 +1,9 @@
-"""What every writer of stacks is told, and how a file is written whole or not at all."""
+"""What every writer of stacks is told, and the values that it writes."""
 
-import os
-import tempfile
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +12,13 @@ from csemrt._core.arrays import Complex, Mask, Real
 from csemrt._core.errors import CsemrtError
 from csemrt._core.records import ChannelStack, Pose, Stack
 from csemrt._navigation.track import STALE
+from csemrt._survey.load import Survey
 
 # A stack that merely lost some windows is as good as its error bar says. Any other flag is doubt.
 _HARMLESS = frozenset({"gap"})
+
+# Links are left out: they decide no number, and a broker's address may hold a password.
+_SETTINGS = {"transmitter", "processing", "receivers", "mt", "time_domain"}
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -70,14 +71,17 @@ class ExportOptions:
     ``mounts`` is by station and channel. ``error_floor`` is a fraction of the amplitude.
     """
 
-    name: str
-    warn: Callable[[str], None]
+    name: str = ""
+    warn: Callable[[str], None] = warnings.warn
     mounts: Mapping[str, Mapping[str, SensorMount]] = field(default_factory=dict)
     crs: str | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
     cleaned: bool = False
     error_floor: float = 0.0
     min_snr: float = 0.0
+    contractor: str = "unspecified"
+    line_azimuth_deg: float | None = None
+    real_imag: bool = False
 
     def values(self, channel: ChannelStack) -> ExportedValues:
         """Choose raw or cleaned, cut on the measured error, and only then apply the floor."""
@@ -132,41 +136,35 @@ def unfit_flags(stack: Stack, channel: ChannelStack) -> list[str]:
     return [*flags, STALE] if STALE in stack.flags else flags
 
 
-def _check(path: Path, overwrite: bool, parts: frozenset[str]) -> None:
-    if not path.parent.is_dir():
-        raise CsemrtError(f"there is no folder {path.parent} to write {path.name} in")
-    if path.is_dir():
-        held = {item.name for item in path.iterdir()}
-        if not parts or not held <= parts:
-            raise CsemrtError(f"{path} is a folder that holds other things: give a new name")
-        if not held:
-            return
-    elif path.exists() and not path.is_file():
-        raise CsemrtError(f"{path} is not a plain file: give a new name")
-    if path.exists() and not overwrite:
-        raise CsemrtError(f"{path} exists already: give --overwrite to replace it")
+def export_options(survey: Survey, warn: Callable[[str], None]) -> ExportOptions:
+    """The survey, as the writers need it."""
+    survey_file = survey.file
+    mounts = {
+        receiver.station: {
+            channel.name: SensorMount(
+                kind=channel.kind,
+                azimuth_deg=channel.azimuth_deg,
+                dip_deg=channel.dip_deg,
+                dipole_m=channel.dipole_m,
+                turns=receiver.towed,
+            )
+            for channel in receiver.channels
+        }
+        for receiver in survey_file.receivers
+    }
+    settings = survey_file.model_dump(mode="json", include=_SETTINGS, exclude_none=True)
+    return ExportOptions(
+        name=survey_file.survey.name,
+        warn=warn,
+        mounts=mounts,
+        crs=survey_file.survey.crs,
+        settings=settings,
+    )
 
 
-@contextmanager
-def new_file(path: Path, overwrite: bool, parts: frozenset[str] = frozenset()) -> Iterator[Path]:
-    """Yield a scratch path to write, and move it to ``path`` if no error is raised.
-
-    To write a folder, name the ``parts`` that it may hold: one that holds more is never replaced.
-    """
-    path = path.resolve() if path.is_symlink() or not path.name else path
-    _check(path, overwrite, parts)
-    with tempfile.TemporaryDirectory(prefix=".csemrt-", dir=path.parent) as folder:
-        scratch = Path(folder, path.name)
-        try:
-            yield scratch
-        except OSError as error:  # a full disk, say, which names no file
-            if error.strerror and not error.filename:
-                error.filename = str(path)
-            raise
-        for written in scratch.iterdir() if scratch.is_dir() else [scratch]:
-            with written.open("r+b") as file:
-                os.fsync(file.fileno())
-        _check(path, overwrite, parts)  # again, as writing may have taken minutes
-        if path.exists() and (path.is_dir() or scratch.is_dir()):
-            path.rename(Path(folder, f"{path.name}.old"))
-        scratch.replace(path)
+def checked_stacks(stacks: Iterable[Stack]) -> Iterator[Stack]:
+    """The stacks that a user gives, with anything else refused."""
+    for stack in stacks if isinstance(stacks, Iterable) else [stacks]:
+        if not isinstance(stack, Stack):
+            raise CsemrtError(f"expected stacks, and got {type(stack).__name__}")
+        yield stack
