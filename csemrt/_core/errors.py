@@ -1,4 +1,4 @@
-"""The error that a user can mend."""
+"""The error for bad input, and the import of optional dependencies."""
 
 from importlib import import_module
 from types import ModuleType

@@ -1,4 +1,4 @@
-"""What goes into the engine and what comes out.
+"""The records that go into the engine and come out: blocks, fixes and stacks.
 
 Time dependence is exp(+iωt). A transfer function (TF) is the field divided by the complex
 current and the antenna's length: V/(A·m²) if electric, T/(A·m) if magnetic.

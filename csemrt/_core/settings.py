@@ -20,10 +20,10 @@ Kind = Literal["electric", "magnetic"]
 
 @dataclass(frozen=True, slots=True)
 class Calibration:
-    """What a sensor records for a field of one, at rising frequencies, with time as exp(+iωt).
+    """A sensor's response: what it records for a field of one, with time as exp(+iωt).
 
-    Between rows, log amplitude and unwrapped phase are linear in log frequency, which is exact
-    for the power laws that coils and filters follow. Nothing is extrapolated.
+    Frequencies rise. Between rows, log amplitude and unwrapped phase are linear in log frequency,
+    which is exact for the power laws that coils and filters follow. Nothing is extrapolated.
     """
 
     freqs_hz: tuple[float, ...]
@@ -39,7 +39,10 @@ class Calibration:
 
 @dataclass(frozen=True, slots=True)
 class Clock:
-    """An instrument reads true time + ``offset_s`` + drift × (true time − ``synced_ns``)."""
+    """An instrument's clock error.
+
+    An instrument reads true time + ``offset_s`` + drift × (true time − ``synced_ns``).
+    """
 
     synced_ns: int = 0
     offset_s: float = 0.0
@@ -60,7 +63,10 @@ class Clock:
 
 @dataclass(frozen=True, slots=True)
 class Channel:
-    """A sample times ``gain``, over the calibration, is V/m, tesla or amperes."""
+    """One sensor's name, kind and scaling.
+
+    A sample times ``gain``, over the calibration, is V/m, tesla or amperes.
+    """
 
     name: str
     kind: Kind = "electric"
@@ -86,7 +92,10 @@ class Station:
 
 @dataclass(frozen=True, slots=True)
 class TransmitterSettings:
-    """``stream`` has one channel, the current. Its gain holds the polarity, its clock the lag."""
+    """The transmitter's current stream and antenna length.
+
+    ``stream`` has one channel, the current. Its gain holds the polarity, its clock the lag.
+    """
 
     stream: Station
     length_m: float
@@ -131,7 +140,10 @@ class WaveformEpoch:
 
 @dataclass(frozen=True, slots=True)
 class MtSettings:
-    """The receivers to subtract MT with. ``spares`` serve while they hear no transmitter."""
+    """The receivers to subtract MT with.
+
+    ``spares`` serve while free of the transmitter's signal.
+    """
 
     references: tuple[str, ...]
     spares: tuple[str, ...] = ()
@@ -153,7 +165,7 @@ class Sensor(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Site:
-    """What the survey says of a station.
+    """A station's position and sensor directions, as the survey gives them.
 
     ``pose`` is where it stands, if it is fixed. ``sensors`` are its channels of known direction;
     if it ``turns``, their azimuths count from its own heading and not from grid north.
@@ -168,7 +180,7 @@ class Site:
 
 @dataclass(frozen=True)
 class Settings:
-    """``epochs`` are in order of time, and do not overlap."""
+    """The settings of the processing. ``epochs`` are in order of time, and do not overlap."""
 
     transmitter: TransmitterSettings
     receivers: tuple[Station, ...]
@@ -176,7 +188,7 @@ class Settings:
     stack_ns: int = 60 * NS
     method: Method = "robust"
     bandwidth_hz: float | None = None
-    """Of step and impulse responses, if they are wanted. They need tapered windows."""
+    """The bandwidth of step and impulse responses, if wanted. They need tapered windows."""
     mt: MtSettings | None = None
     sites: Mapping[str, Site] = field(default_factory=dict)
     crs: str | None = None
@@ -192,7 +204,7 @@ class Settings:
         return {station.name: station for station in self.receivers}
 
     def narrowed(self, stations: Collection[str]) -> "Settings":
-        """For these receivers alone, and the references that they need."""
+        """The settings for these receivers alone, and the references that they need."""
         mt = self.mt if self.mt and set(stations) - set(self.mt.references) else None
         names = dict.fromkeys([*stations, *(mt.stations if mt else ())])
         return replace(self, receivers=tuple(self.by_name[name] for name in names), mt=mt)

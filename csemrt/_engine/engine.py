@@ -1,4 +1,4 @@
-"""Blocks go in, stacks come out."""
+"""The engine's front: routes blocks to one `EpochEngine` for each waveform."""
 
 import math
 from bisect import bisect_right
@@ -26,7 +26,7 @@ class Engine:
     were cut into blocks, ordered or paced. `push` only buffers; `advance` does the work, for all
     stations at once. Memory is bounded as long as it is called now and then.
 
-    A live engine also gives running stacks, distrusts sudden leaps in time, and names the stacks
+    A live engine also gives running stacks, filters out sudden jumps in time, and names the stacks
     that late samples have made stale. Otherwise, blocks must come in order of time. Unless the
     recording is ``new``, it names each stream's first stacks too: earlier samples may be stored.
 
@@ -51,13 +51,13 @@ class Engine:
         self._engines: dict[int, EpochEngine] = {}  # by `from_ns`, the longest unused first
         self._last_current: Block | None = None
         self._head_ns = BEFORE_ALL
-        self._sole = self._engine_of(0) if len(settings.epochs) == 1 else None
+        self._only_engine = self._engine_of(0) if len(settings.epochs) == 1 else None
 
     def push(self, block: Block) -> bool:
-        """Take a block. Returns False if its rate is too low or too high for the period."""
+        """Buffer a block. Returns False if its rate is too low or too high for the period."""
         self.silent.pop(block.station, None)
-        if self._sole:
-            return self._sole.offer(block)
+        if self._only_engine:
+            return self._only_engine.offer(block)
         within = self._engines_under(block)
         if block.station == self.settings.transmitter.stream.name:
             self._last_current = block
@@ -75,9 +75,10 @@ class Engine:
             engine.silence(station, for_good)
 
     def advance(self, most_windows: float = math.inf) -> EngineOutput:
-        """Do all the work, or a turn of it, which costs about as much as so many windows do.
+        """Transform the ready windows and compute the due stacks.
 
-        Take turns until it is no longer `busy`: new windows come first, and put stacking off.
+        ``most_windows`` limits one call to about the cost of so many windows. Then call it until
+        the engine is no longer `busy`: new windows come first, and put stacking off.
         """
         output = EngineOutput()
         with np.errstate():  # which restores the buffer's size
@@ -99,14 +100,14 @@ class Engine:
         return any(engine.busy for engine in self._engines.values())
 
     def finish(self) -> EngineOutput:
-        """Give out every stack that is still open."""
+        """Compute every stack that is still open."""
         for station in self.stations:
             self.silence(station, for_good=True)
         return self.advance()
 
     @property
     def reference_syncs(self) -> list[ReferenceSync]:
-        """One for each epoch at work, if MT is subtracted."""
+        """The `ReferenceSync` of each active epoch, if MT is subtracted."""
         return [engine.mt for engine in self._in_order() if engine.mt]
 
     def pending_stacks(self) -> list[Span]:
@@ -118,7 +119,7 @@ class Engine:
         return [head for engine in self._in_order() for head in engine.heads()]
 
     def held(self) -> list[Span]:
-        """The blocks that leapt ahead of their streams, and are not yet believed."""
+        """The spans of the blocks that jumped ahead of their streams, and await confirmation."""
         return [span for engine in self._in_order() for span in engine.held()]
 
     def _in_order(self) -> list[EpochEngine]:

@@ -30,8 +30,9 @@ _MT_COST = 1.35  # of a stack that is cleaned, in raw ones
 
 @dataclass(slots=True)
 class EngineOutput:
-    """``stale`` names the stacks to compute again, from all the samples that there now are.
+    """The stacks that one call of `Engine.advance` gives.
 
+    ``stale`` names the stacks to compute again, from all the samples that there now are.
     ``amended`` stacks have gone out before, and are now cleaned with a reference that came late.
     """
 
@@ -42,7 +43,11 @@ class EngineOutput:
 
 
 class EpochEngine:
-    """See `Engine`, which routes blocks here."""
+    """Buffers, transforms and stacks every station's samples under one waveform.
+
+    `Engine` routes blocks here, and describes the methods that the two share. The *shared* stations
+    are the transmitter and the MT references, on which every other station's stacks depend.
+    """
 
     def __init__(
         self,
@@ -66,38 +71,37 @@ class EpochEngine:
 
         self._schedules = {r.name: StackSchedule(stream(r), grid) for r in settings.receivers}
         self._current = stream(settings.transmitter.stream)
-        self._current_jump_filter = self._jump_filter(self._current, self._missed_current)
-        self._inlets = {
-            name: [(schedule.stream, self._jump_filter(schedule.stream, schedule.missed))]
+        self._current_filter = self._new_jump_filter(self._current, self._missed_current)
+        self._inputs = {
+            name: [(schedule.stream, self._new_jump_filter(schedule.stream, schedule.missed))]
             for name, schedule in self._schedules.items()
         }
         self._nominal = epoch.nominal and NominalCurrent(epoch.nominal, settings.transmitter, grid)
-        own_inlets = self._inlets.setdefault(self._current.station.name, [])
+        current_inputs = self._inputs.setdefault(self._current.station.name, [])
         if not self._nominal:
-            own_inlets.append((self._current, self._current_jump_filter))
+            current_inputs.append((self._current, self._current_filter))
         self._stacker = Stacker(
             settings, grid, self._layout, self._nominal or self._current.spectra
         )
         self._silent: dict[str, bool] = {}
         self._dirty: set[str] = set()
-        # Every other station's stacks depend on these.
-        self._leaders = {self._current.station.name, *(settings.mt.stations if settings.mt else ())}
-        self._led: list[str] = []  # leaders whose own stacks go out with the next followers'
+        self._shared = {self._current.station.name, *(settings.mt.stations if settings.mt else ())}
+        self._shared_pending: list[str] = []  # stacked with the next receivers
         self._current_ready = self._nominal.ready if self._nominal else BEFORE_ALL
         per_stack = context(grid.trailing(max(grid.window_indices.start, 0) + 2**20))
         rows = sum(len(r.channels) for r in settings.receivers)
-        self._patience = max(2 * per_stack, _WAITING_WINDOWS // max(rows, 1))
+        self._most_waiting = max(2 * per_stack, _WAITING_WINDOWS // max(rows, 1))
         self._current_windows = max(_CURRENT_WINDOWS, 4 * per_stack)
         self.mt: ReferenceSync | None = None
         self._clean: Cleaner | None = None
         if mt := settings.mt:
             streams = {name: schedule.stream for name, schedule in self._schedules.items()}
             subtractor = Subtractor(mt, streams, self._stacker, self._layout, too_near)
-            self.mt = ReferenceSync(mt, self._schedules, subtractor, grid, self._patience)
+            self.mt = ReferenceSync(mt, self._schedules, subtractor, grid, self._most_waiting)
             self._clean = subtractor.clean
 
     def offer(self, block: Block) -> bool:
-        """Returns False if its rate is too low or too high for the period."""
+        """Buffer a block. Returns False if its rate is too low or too high for the period."""
         are_readings = self._nominal is not None and self.take_readings(block)
         samples_per_period = block.rate_hz * self.grid.epoch.period_s
         fits = FEWEST_SAMPLES_PER_PERIOD <= samples_per_period <= MOST_SAMPLES_PER_PERIOD
@@ -108,7 +112,7 @@ class EpochEngine:
     def push(self, block: Block) -> None:
         epoch, margin_ns = self.grid.epoch, 2 * self.grid.period_ns
         end_ns = block.end_ns
-        for stream, jump_filter in self._inlets.get(block.station, ()):
+        for stream, jump_filter in self._inputs.get(block.station, ()):
             clock = stream.station.clock
             span = clock.true_ns(block.t0_ns), clock.true_ns(end_ns)
             if span[1] <= epoch.from_ns or not stream.wants(block):
@@ -123,7 +127,7 @@ class EpochEngine:
                 self._dirty.add(block.station)
 
     def take_readings(self, block: Block) -> bool:
-        """Returns whether the block is from a transmitter whose waveform is not recorded."""
+        """Pass a block to the nominal current. Returns whether it is one of current readings."""
         if not self._nominal or block.station != self._current.station.name:
             return False
         window_indices, unknown = self._nominal.add(block)
@@ -141,7 +145,7 @@ class EpochEngine:
         if self._nominal and station == self._current.station.name:
             self._current_ready = AFTER_ALL
             self._dirty.update(self._schedules)
-        for _, jump_filter in self._inlets.get(station, ()):
+        for _, jump_filter in self._inputs.get(station, ()):
             jump_filter.release()
             self._silent[station] = for_good
             self._dirty.add(station)
@@ -151,16 +155,16 @@ class EpochEngine:
         return bool(self._dirty)
 
     def advance(self, output: EngineOutput, most_windows: float) -> None:
-        woken = self.mt is not None and self.mt.take_dirty()
-        if woken or self._dirty & self._leaders:
-            self._lead(woken)
-        followers = self._take_followers(most_windows / _MT_COST if self.mt else most_windows)
-        worked = self._transform(followers)
-        self._note_windows(followers)
-        if most_windows < math.inf and (worked or self._train(followers, most_windows)):
-            self._dirty.update(followers)  # they are stacked in a turn of their own
-        elif self._led or followers:
-            names, self._led = (*self._led, *followers), []
+        affects_all = self.mt is not None and self.mt.take_dirty()
+        if affects_all or self._dirty & self._shared:
+            self._advance_shared(affects_all)
+        receivers = self._take_dirty_receivers(most_windows / _MT_COST if self.mt else most_windows)
+        worked = self._transform(receivers)
+        self._note_windows(receivers)
+        if most_windows < math.inf and (worked or self._train(receivers, most_windows)):
+            self._dirty.update(receivers)  # they are stacked in a turn of their own
+        elif self._shared_pending or receivers:
+            names, self._shared_pending = (*self._shared_pending, *receivers), []
             self._stack(
                 [self._schedules[name] for name in names if name in self._schedules], output
             )
@@ -180,29 +184,29 @@ class EpochEngine:
         past_ns = self.grid.epoch.until_ns + 2 * self.grid.period_ns
         return [
             (name, stream.head_ns)
-            for name, inlets in self._inlets.items()
-            for stream, _ in inlets
+            for name, inputs in self._inputs.items()
+            for stream, _ in inputs
             if BEFORE_ALL < stream.head_ns < past_ns
         ]
 
     def held(self) -> list[Span]:
         return [
             Span(name, *span)
-            for name, inlets in self._inlets.items()
-            for _, jump_filter in inlets
+            for name, inputs in self._inputs.items()
+            for _, jump_filter in inputs
             for span in jump_filter.held
         ]
 
-    def _lead(self, woken: bool) -> None:
-        """Bring the current and the references up to date, and stir all that wait for them."""
-        self._led = [name for name in self._inlets if name in self._leaders]
-        self._transform(self._led)
-        woken |= not self._nominal and self._note_current()
-        self._note_windows(self._led)
-        woken |= self.mt is not None and self.mt.note_progress(self._silent)
-        self._dirty = self._dirty.union(self._schedules if woken else ()) - self._leaders
+    def _advance_shared(self, affects_all: bool) -> None:
+        """Transform the shared stations' windows, and mark the receivers that wait as dirty."""
+        self._shared_pending = [name for name in self._inputs if name in self._shared]
+        self._transform(self._shared_pending)
+        affects_all |= not self._nominal and self._note_current()
+        self._note_windows(self._shared_pending)
+        affects_all |= self.mt is not None and self.mt.note_progress(self._silent)
+        self._dirty = self._dirty.union(self._schedules if affects_all else ()) - self._shared
 
-    def _take_followers(self, most_windows: float) -> list[str]:
+    def _take_dirty_receivers(self, most_windows: float) -> list[str]:
         names, windows = [], 0
         for name in filter(self._dirty.__contains__, self._schedules if self._dirty else ()):
             names.append(name)
@@ -215,7 +219,7 @@ class EpochEngine:
 
     def _transform(self, names: list[str]) -> bool:
         """Transform these stations' ready windows. Returns whether there were any."""
-        streams = (stream for name in names for stream, _ in self._inlets[name])
+        streams = (stream for name in names for stream, _ in self._inputs[name])
         jobs = [job for s in streams for job in s.jobs(everything=s.station.name in self._silent)]
         transform_windows(jobs, self._layout)
         return bool(jobs)
@@ -231,17 +235,19 @@ class EpochEngine:
                     self.mt.changed(name, window_indices)
 
     def _train(self, names: list[str], most_windows: float) -> bool:
-        """Do a turn of these stations' training for MT subtraction, if any is due."""
+        """Do a turn of these stations' MT training. Returns whether any was due."""
         return self.mt is not None and self.mt.train(names, self._current_ready, most_windows)
 
-    def _jump_filter(self, stream: Stream, missed: Callable[[int, int], None]) -> TimeJumpFilter:
-        def tell(start_ns: int, end_ns: int) -> None:
+    def _new_jump_filter(
+        self, stream: Stream, missed: Callable[[int, int], None]
+    ) -> TimeJumpFilter:
+        def report_missed(start_ns: int, end_ns: int) -> None:
             missed(start_ns, end_ns)
             self._dirty.add(stream.station.name)
             if self.mt:
                 self.mt.missed(stream.station.name, stream.head_ns, start_ns, end_ns)
 
-        return TimeJumpFilter(stream, self.grid, tell, self._new)
+        return TimeJumpFilter(stream, self.grid, report_missed, self._new)
 
     def _note_current(self) -> bool:
         """Tell the schedules of the current's new windows. Returns whether they have work."""
@@ -294,7 +300,7 @@ class EpochEngine:
             # Whatever the samples reach the end of is as complete as it will get.
             reached = self.grid.window_from(stream.head_ns - self.grid.period_ns // 4)
             own = AFTER_ALL if for_good else max(own, reached)
-        limit = max(self._current_ready, ready - self._patience)
+        limit = max(self._current_ready, ready - self._most_waiting)
         if self.mt:
             limit = self.mt.hold(stream.station.name, ready, limit)
         for interval in schedule.take_due(min(own, limit)):
@@ -310,7 +316,7 @@ class EpochEngine:
         """Whether only the store can know the current under a stack."""
         if self._nominal:
             return self._live and interval.end_ns <= (self._nominal.since_ns or BEFORE_ALL)
-        since_ns = self._current_jump_filter.since_ns
+        since_ns = self._current_filter.since_ns
         if since_ns is None:
             return False
         too_old = interval.stop - context(interval) < self._current.settled - self._current_windows

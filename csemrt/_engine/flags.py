@@ -1,4 +1,4 @@
-"""Say in words what was wrong with a stack, and why each window was left out."""
+"""A stack's flags, and the reason for which each window was left out."""
 
 from functools import cache
 from itertools import pairwise
@@ -19,7 +19,7 @@ def channel_flags(
     astride: Mask,
     hum: Mask,
 ) -> list[tuple[str, ...]]:
-    """Each row's flags. Windows ``astride`` a change of waveform are absent, and no fault."""
+    """Each row's flags. Windows ``astride`` a change of waveform are absent, and raise none."""
     state, count = windows.state, windows.state.shape[1]
     used = estimate.weights > 0
 
@@ -53,12 +53,15 @@ def channel_flags(
 
 
 def _on_a_rail(windows: Windows, used: Mask) -> Mask:
-    """[row]. A made-up signal with a flat top repeats exactly, and a clipped one does not."""
+    """[row]: whether the channel clips at a level that was not declared.
+
+    A synthetic signal with a flat top repeats exactly, and a clipped one does not.
+    """
     piled = windows.piled & used
     rows = np.flatnonzero(piled.sum(axis=1) > 1)
     found = np.zeros(len(piled), bool)
     if len(rows):
-        size = np.abs(Windows(windows.layout, windows.features[rows]).coefficients()).max(axis=1)
+        size = np.abs(Windows(windows.layout, windows.spectra[rows]).coefficients()).max(axis=1)
         spread = quantile(size, piled[rows], 0.8) - quantile(size, piled[rows], 0.2)
         found[rows] = spread[:, 0] > 1e-9 * size.max(axis=1)
     return found

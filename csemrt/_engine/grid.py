@@ -1,6 +1,6 @@
 """The absolute grid of periods and stacks, in exact integer arithmetic.
 
-*Step* j is the j-th waveform period since the origin, and the window centred on it.
+Window j is centred on the j-th waveform period since the origin.
 """
 
 from bisect import bisect_right
@@ -24,35 +24,39 @@ class Interval(NamedTuple):
 
 
 class Grid:
+    """Converts between times, window indices and stack numbers, within one waveform epoch."""
+
     def __init__(self, epoch: WaveformEpoch, stack_ns: int, tapered: bool) -> None:
         self.epoch = epoch
         self.stack_ns = stack_ns
         self.period_ns = round(epoch.period_ns)
-        self._top, self._bottom = epoch.period_ns.as_integer_ratio()
-        # The first time after the centre of window −1, times the bottom of the period's fraction.
-        self._lead = epoch.origin_ns * self._bottom + -self._top // 2 + 1
+        self._numerator, self._denominator = epoch.period_ns.as_integer_ratio()
+        # The first time after the centre of window −1, times the period's denominator.
+        self._lead = epoch.origin_ns * self._denominator + -self._numerator // 2 + 1
         self.reach_ns = self.period_ns if tapered else self.period_ns // 2
         """From a window's centre to either end."""
         # Every station asks for the same few.
         self.stack, self.trailing = map(lru_cache(maxsize=256), (self._stack, self._trailing))
-        # A window that reaches into another epoch would mix two waveforms.
+        # The epoch's own windows. One that reaches into another would mix two waveforms.
         self.window_indices = range(
             self.window_from(epoch.from_ns + self.reach_ns - 1),
             self.window_from(epoch.until_ns - self.reach_ns + 2),
         )
 
     def start_ns(self, window_index: int) -> int:
-        return self.epoch.origin_ns + window_index * self._top // self._bottom
+        return self.epoch.origin_ns + window_index * self._numerator // self._denominator
 
     def centre_ns(self, window_index: int) -> int:
-        return self.epoch.origin_ns + (2 * window_index + 1) * self._top // (2 * self._bottom)
+        return self.epoch.origin_ns + (2 * window_index + 1) * self._numerator // (
+            2 * self._denominator
+        )
 
     def window_from(self, t_ns: int) -> int:
         """The first window whose centre is at or after a time."""
-        return (t_ns * self._bottom - self._lead) // self._top
+        return (t_ns * self._denominator - self._lead) // self._numerator
 
     def touching(self, start_ns: int, end_ns: int) -> range:
-        """The windows whose windows may hold samples from this span."""
+        """The windows that may hold samples from this span."""
         return range(
             self.window_from(start_ns - self.reach_ns), self.window_from(end_ns + self.reach_ns + 1)
         )

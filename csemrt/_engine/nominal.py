@@ -23,11 +23,11 @@ _MOST_READINGS = 40_000
 
 
 class NominalCurrent:
-    """Each window's level is a constant, or is interpolated between the readings about it.
+    """The current of each window: the waveform's nominal spectrum times a level.
 
-    Readings more than `BRIDGE_NS` apart are not joined, and hold for `HOLD_NS`; a window beyond
-    that has no current. Readings taken under another waveform, or while it is known to be
-    off, are ignored.
+    The level is a constant, or is interpolated between the readings about it. Readings more than
+    `BRIDGE_NS` apart are not joined, and hold for `HOLD_NS`; a window beyond that has no current.
+    Readings taken under another waveform, or while it is known to be off, are ignored.
     """
 
     def __init__(
@@ -39,7 +39,7 @@ class NominalCurrent:
         self.ready = BEFORE_ALL if nominal.current_a is None else AFTER_ALL
         """The first window that a reading still to come may change."""
         self.since_ns: int | None = None
-        """Of earlier readings, nothing is known here."""
+        """The time of the earliest reading that is still held."""
 
     def add(self, block: Block) -> tuple[list[int], list[tuple[int, int]]]:
         """Take readings. Returns the windows changed, and spans that only the store may know."""
@@ -62,8 +62,8 @@ class NominalCurrent:
                     unknown.append((before_ns, t_ns))
         return sorted(window_indices), unknown
 
-    def judge(self, stops: list[int], count: int) -> Current:
-        """For each of ``stops``, the ``count`` windows before that window."""
+    def measure(self, stops: list[int], count: int) -> Current:
+        """The current in the ``count`` windows before each of ``stops``."""
         level, slope, spread = np.stack([self._levels(stop - count, count) for stop in stops], 1)
         if self._nominal.off:
             level[self._stopped(stops, count)] = 0.0
@@ -105,7 +105,7 @@ class NominalCurrent:
         )
 
     def _insert(self, t_ns: int, amperes: float) -> tuple[int, int]:
-        """Returns the span that the reading bears on, which is empty if it is a repeat."""
+        """Store a reading. Returns the span that it affects, which is empty if it is a repeat."""
         times_ns = self._times_ns
         at = bisect_left(times_ns, t_ns)
         if times_ns[at : at + 1] == [t_ns]:

@@ -1,8 +1,8 @@
-"""Keep the receivers' stacks in step with references that come sooner, later or not at all.
+"""Synchronises the receivers' stacks with MT references that come early, late or not at all.
 
-A stack waits for the references until they are declared late. It then goes out with those at
-hand, and is kept, to be *amended* when the rest arrive. What can no longer be put right from
-memory is named as stale, for the store to decide.
+A stack waits for the references until they are declared late. It then goes out with those at hand,
+and is kept, to be *amended* when the rest arrive. A stack that can no longer be amended from memory
+is marked as stale, and recomputed from the store.
 """
 
 from collections import defaultdict, deque
@@ -51,9 +51,9 @@ class _IssuedStacks:
     def __init__(self) -> None:
         self.runs: deque[range] = deque(maxlen=_MOST_RUNS)
         self.kept: set[int] = set()
-        """Went out before a reference came, and can still be amended."""
-        self.spoilt: deque[range] = deque(maxlen=_MOST_RUNS)
-        """Their training differs from what the stored samples give."""
+        """Stacks that went out before a reference came, and can still be amended."""
+        self.invalid: deque[range] = deque(maxlen=_MOST_RUNS)
+        """Stacks whose training differs from what the stored samples give."""
         self.forgotten = BEFORE_ALL
         """The windows before this window may be gone."""
 
@@ -61,7 +61,7 @@ class _IssuedStacks:
         return any(number in run for run in self.runs)
 
 
-def _note(runs: deque[range], numbers: range) -> None:
+def _add_run(runs: deque[range], numbers: range) -> None:
     """Add to a list of runs, joining the last one if they touch."""
     if runs and numbers.start <= runs[-1].stop and runs[-1].start <= numbers.stop:
         last = runs.pop()
@@ -70,7 +70,10 @@ def _note(runs: deque[range], numbers: range) -> None:
 
 
 class ReferenceSync:
-    """The engine's part in MT subtraction. ``patience`` is how many windows a receiver may hold."""
+    """Holds one epoch's stacks until the MT references arrive, and tracks what to amend.
+
+    ``most_waiting`` is how many windows a receiver may hold while it waits.
+    """
 
     def __init__(
         self,
@@ -78,10 +81,10 @@ class ReferenceSync:
         schedules: Mapping[str, StackSchedule],
         subtractor: Subtractor,
         grid: Grid,
-        patience: int,
+        most_waiting: int,
     ) -> None:
         self.mt, self.grid, self._schedules = mt, grid, schedules
-        self._patience = min(patience, _KEPT_WINDOWS // 2)
+        self._most_waiting = min(most_waiting, _KEPT_WINDOWS // 2)
         self.subtractor = subtractor
         self._waited: tuple[int, float] | None = None  # for which window, and how long
         self._issued = {name: _IssuedStacks() for name in schedules if name not in mt.references}
@@ -90,10 +93,10 @@ class ReferenceSync:
         self._touched: dict[str, set[int]] = {name: set() for name in mt.stations}
         self._limit = BEFORE_ALL
         self._wanted: dict[str, int] = {}
-        self._front = BEFORE_ALL  # the stop of the stack that went out last
+        self._last_stop = BEFORE_ALL  # the stop of the stack that went out last
         self._dirty = False
         self._paused: set[str] = set()
-        """Fell silent with the receivers, so they are waited for again when those resume."""
+        """The references that fell silent with the receivers. They are waited for on resuming."""
         self.late: dict[str, int] = {}
         """The references that are not waited for until they catch up, and the window missed."""
         self.missed_spans: deque[MissedSpan] = deque(maxlen=_MOST_MISSED)
@@ -134,15 +137,15 @@ class ReferenceSync:
         """How far a late reference lags the last stack. Zero if it is on time, or silent."""
         stream = self._schedules[reference].stream
         sending = stream.head_ns != BEFORE_ALL and self._ready[reference] != AFTER_ALL
-        window_indices = (
-            max(self._front - stream.settled, 0) if sending and reference in self.late else 0
+        windows = (
+            max(self._last_stop - stream.settled, 0) if sending and reference in self.late else 0
         )
-        return window_indices * self.grid.period_ns
+        return windows * self.grid.period_ns
 
     @property
     def front_ns(self) -> int:
         """The end of the stack that went out last."""
-        return self.grid.start_ns(self._front)
+        return self.grid.start_ns(self._last_stop)
 
     def give_up(self, window_index: int) -> None:
         """Stop waiting for the references that have not reached a window."""
@@ -157,7 +160,7 @@ class ReferenceSync:
         return dirty
 
     def note_progress(self, silent: Mapping[str, bool]) -> bool:
-        """See how far the references have come. Returns whether all may have something to do."""
+        """Update how far the references have come. Returns whether the receivers may have work."""
         was, pause = self._limit, self._issued.keys() <= silent.keys()
         paused = self._ready if pause else self._paused
         self._paused = {name for name in paused if name in silent and name not in self.late}
@@ -165,7 +168,7 @@ class ReferenceSync:
             settled = self._schedules[name].stream.settled
             given_up = name in silent and (pause or name not in self._paused)
             self._ready[name] = AFTER_ALL if given_up else settled
-            if settled >= max(self._front, self.late.get(name, AFTER_ALL)):
+            if settled >= max(self._last_stop, self.late.get(name, AFTER_ALL)):
                 del self.late[name]
         on_time = (ready for name, ready in self._ready.items() if name not in self.late)
         self._limit = min(on_time, default=AFTER_ALL)
@@ -177,17 +180,17 @@ class ReferenceSync:
         self.subtractor.forget(station, span)
         if span.start >= self._newest:
             return
-        numbers = self._bearing(span)
+        numbers = self._affected_stacks(span)
         if station in self._touched:
             self._touched[station].update(numbers)
         for name in self._issued if station is None else self._issued.keys() & {station}:
             issued = self._issued[name]
             if span.start - SEGMENT_CONTEXT - SEGMENT_WINDOWS < issued.forgotten:
-                _note(issued.spoilt, self._bearing(span, AFTER_ALL))
+                _add_run(issued.invalid, self._affected_stacks(span, AFTER_ALL))
             self._schedules[name].stale.update(filter(issued.has, numbers))
 
     def missed(self, station: str, head_ns: int, start_ns: int, end_ns: int) -> None:
-        """Take note of a span that a stream's jump filter kept out, or leapt over from its head."""
+        """Record a span that a stream's jump filter kept out, or that the stream jumped over."""
         if end_ns > head_ns:
             start_ns = max(head_ns, min(start_ns, end_ns - MEMORY_WINDOWS * self.grid.period_ns))
         self.missed_spans.append(MissedSpan(station, start_ns, end_ns, head_ns == BEFORE_ALL))
@@ -211,16 +214,16 @@ class ReferenceSync:
         return selections
 
     def spoil(self, missed_span: MissedSpan) -> list[tuple[str, Interval]]:
-        """Learn that there are such samples. The stacks to come that they bear on will be stale.
+        """Mark as stale the coming stacks that depend on a missed span which the store holds.
 
-        Returns those that have gone out already.
+        Returns the affected stacks that have gone out already.
         """
         window_indices = self.grid.touching(missed_span.start_ns, missed_span.end_ns)
         own = missed_span.station in self._issued and missed_span.station not in self._ready
         names = [missed_span.station] if own else list(self._issued)
-        numbers = self._bearing(window_indices, AFTER_ALL)
+        numbers = self._affected_stacks(window_indices, AFTER_ALL)
         for name in names:
-            _note(self._issued[name].spoilt, numbers)
+            _add_run(self._issued[name].invalid, numbers)
         return [
             (name, self.grid.stack(number))
             for name in names
@@ -242,13 +245,16 @@ class ReferenceSync:
         return any(self.subtractor.train(names, up_to, most_rows) for up_to, names in due.items())
 
     def hold(self, station: str, ready: int, limit: int) -> int:
-        """Lower the window that a station may stack up to. Its windows are ``ready`` up to one."""
+        """Lower ``limit``, the window that a station may stack up to, while references lag.
+
+        The station's own windows are ready up to ``ready``.
+        """
         if station not in self._issued:
             return limit
         self._wanted.pop(station, None)
         if self._limit < min(ready, limit):
             self._wanted[station] = min(ready, limit)
-        return min(limit, max(self._limit, ready - self._patience))
+        return min(limit, max(self._limit, ready - self._most_waiting))
 
     def amendments(self) -> list[StackJob]:
         """The stacks to clean again, now that a reference has come for them."""
@@ -262,7 +268,7 @@ class ReferenceSync:
             interval = self.grid.stack(number)
             for name, issued in self._issued.items():
                 schedule = self._schedules[name]
-                if number in issued.kept and not self._spoilt(issued, interval, number):
+                if number in issued.kept and not self._is_invalid(issued, interval, number):
                     jobs.append(
                         StackJob(schedule.stream.station, schedule.stream.spectra, interval)
                     )
@@ -274,40 +280,43 @@ class ReferenceSync:
         """Take note of the stacks that go out."""
         slowest = min(self._schedules[name].stream.settled for name in self._ready)
         stops = (j.interval.stop for j in (*stacks, *running) if j.station.name in self._issued)
-        self._front = max(stops, default=self._front)
-        self._newest = max(self._newest, self._front)
+        self._last_stop = max(stops, default=self._last_stop)
+        self._newest = max(self._newest, self._last_stop)
         for station, _, interval in stacks:
             if issued := self._issued.get(station.name):
                 number = self.grid.number(interval.start_ns)
-                _note(issued.runs, range(number, number + 1))
-                if self._spoilt(issued, interval, number):
+                _add_run(issued.runs, range(number, number + 1))
+                if self._is_invalid(issued, interval, number):
                     self._schedules[station.name].stale.add(number)
                 elif slowest < interval.stop:
                     issued.kept.add(number)
         for name, selections in self.selections.items():
-            selections += [v for v in self.subtractor.selections if self._is_fair(v[0], name)]
+            selections += [v for v in self.subtractor.selections if self._had_data(v[0], name)]
         self.subtractor.selections.clear()
 
-    def _is_fair(self, interval: Interval, reference: str) -> bool:
-        """A reference is not to blame for what is yet to come, or for a pause of all stations."""
+    def _had_data(self, interval: Interval, reference: str) -> bool:
+        """Whether a selection reflects a reference's quality.
+
+        It does not if the reference's samples are yet to come, or if all stations paused.
+        """
         cut_short = interval.first <= self._schedules[reference].stream.settled + 1 <= interval.stop
         paused = cut_short and reference in self._paused
         return interval.stop <= self._ready[reference] and not paused
 
     def oldest(self, station: str) -> int:
-        """Let go of what a station no longer needs, and return the first window that it does."""
+        """Drop what a station no longer needs, and return the first window that it does."""
         schedule = self._schedules[station]
         oldest, settled = schedule.oldest, schedule.stream.settled
         if issued := self._issued.get(station):
             if issued.kept:
                 slowest = min(self._schedules[name].stream.settled for name in self._ready)
-                expired = max(slowest, settled - self._patience)
+                expired = max(slowest, settled - self._most_waiting)
                 issued.kept = {n for n in issued.kept if self.grid.stack(n).stop > expired}
                 starts = (self.grid.stack(number).first for number in issued.kept)
                 oldest = min(oldest, min(starts, default=AFTER_ALL) - 2 * SEGMENT_CONTEXT)
             # Samples may still come for these, and their segments must then be made again.
             open_from = settled - schedule.stream.horizon_ns // self.grid.period_ns - 2
-            unmade = self.subtractor.training.tidy(station, oldest)
+            unmade = self.subtractor.training.prune(station, oldest)
             oldest = min(oldest, unmade, open_from - SEGMENT_CONTEXT - SEGMENT_WINDOWS)
             issued.forgotten = oldest
         return min(oldest, settled - _KEPT_WINDOWS) if station in self._ready else oldest
@@ -316,12 +325,12 @@ class ReferenceSync:
         """The numbers of a station's stacks that have gone out, and are yet to be amended."""
         return self._issued[station].kept if station in self._issued else set()
 
-    def _spoilt(self, issued: _IssuedStacks, interval: Interval, number: int) -> bool:
+    def _is_invalid(self, issued: _IssuedStacks, interval: Interval, number: int) -> bool:
         fastest = max(self._schedules[name].stream.settled for name in self._ready)
         forgotten = min(interval.first, interval.stop - MEMORY_WINDOWS) <= fastest - _KEPT_WINDOWS
-        return forgotten or any(number in run for run in issued.spoilt)
+        return forgotten or any(number in run for run in issued.invalid)
 
-    def _bearing(self, window_indices: range, until: int | None = None) -> range:
+    def _affected_stacks(self, window_indices: range, until: int | None = None) -> range:
         """The stacks whose cleaning depends on these windows, of those that end by ``until``."""
         grid = self.grid
         last = min(window_indices.stop + MEMORY_WINDOWS, self._newest if until is None else until)

@@ -17,7 +17,7 @@ _MOST_MARKS = 4096
 
 @dataclass(slots=True)
 class _Mark:
-    """Something that holds for samples ``[first, stop)`` of some rows."""
+    """A skew, conflict or clip that applies to samples ``[first, stop)`` of some rows."""
 
     first: int
     stop: int
@@ -46,7 +46,7 @@ class Ring:
         self._clips: list[_Mark] = []
 
     def write(self, rows: Rows, t0_ns: int, data: NDArray[Any]) -> bool:
-        """Store data [sample, row], no longer than the capacity. Returns whether it was news."""
+        """Store data [sample, row], at most the capacity. Returns whether anything changed."""
         position = (t0_ns - self._anchor_ns) * self.rate_hz / NS
         first = round(position - self._skew)
         stop = first + len(data)
@@ -136,13 +136,13 @@ class Ring:
         """Store samples [row, sample] that need not follow on from the last."""
         stop, beyond = first + new.shape[1], first >= self._stop
         self._make_room(first, stop)
-        news = False
+        changed = False
         for columns, part in self._pieces(first, stop):
             if beyond:
                 self._samples[rows, columns] = new[:, part]
             else:
-                news |= self._fill((rows, columns), new[:, part], first + part.start)
-        return beyond or news
+                changed |= self._fill((rows, columns), new[:, part], first + part.start)
+        return beyond or changed
 
     def _fill(self, where: tuple[Rows, slice], new: NDArray[Any], first: int) -> bool:
         old = self._samples[where]

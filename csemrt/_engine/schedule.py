@@ -1,4 +1,4 @@
-"""Which of a receiver's stacks are due, and which have been overtaken by late samples."""
+"""Which of a receiver's stacks are open, due or stale."""
 
 from collections.abc import Iterable, Iterator
 
@@ -13,10 +13,10 @@ _SHORT_PERIOD_NS = 250_000_000
 
 
 class StackSchedule:
-    """A receiver's account of stacks, by their numbers on the grid.
+    """Tracks which of a receiver's stacks are open, due or stale, by their numbers on the grid.
 
-    A stack is *open* from its first window until it is handed out. It is *stale* if samples that
-    bear on it came too late for that, or may be in the store and not here.
+    A stack is *open* from its first window until it is handed out. It is *stale* if samples that it
+    depends on came too late for that, or may be in the store and not here.
     """
 
     def __init__(self, stream: Stream, grid: Grid) -> None:
@@ -40,29 +40,24 @@ class StackSchedule:
 
     def note_windows(self, window_indices: list[int]) -> None:
         """Take note of the receiver's own new or changed windows."""
+        grid = self._grid
         if not self._begun:  # earlier stacks may be in the store, and a late current changes them
             self._begun = True
-            first = self._grid.stack(
-                self._grid.number(self._grid.centre_ns(min(window_indices)))
-            ).first
+            first = grid.stack(grid.number(grid.centre_ns(min(window_indices)))).first
             self._closed = max(self._closed, first)
-        for number in {
-            self._grid.number(self._grid.centre_ns(window_index)) for window_index in window_indices
-        }:
-            if self._grid.stack(number).stop > self._closed:
+        for number in {grid.number(grid.centre_ns(index)) for index in window_indices}:
+            if grid.stack(number).stop > self._closed:
                 self.open.add(number)
         self.note_changes(window_indices)
-        fresh = sorted(
-            {window_index for window_index in window_indices if window_index >= self._next_running}
-        )
-        self._running = sorted({*self._running, *(s for s in fresh if (s + 1) % self._every == 0)})
+        fresh = sorted({index for index in window_indices if index >= self._next_running})
+        self._running = sorted({*self._running, *(i for i in fresh if (i + 1) % self._every == 0)})
 
     def note_changes(self, window_indices: Iterable[int]) -> None:
         """Take note of changed windows, the receiver's or the current's."""
         for window_index in window_indices:
             if window_index >= self._closed and not self._early:
                 continue
-            for number in self._bearing(window_index, window_index + 1):
+            for number in self._affected_stacks(window_index, window_index + 1):
                 if self._grid.stack(number).stop <= self._closed:
                     self.stale.add(number)
                 elif number in self._early:
@@ -71,7 +66,7 @@ class StackSchedule:
     def missed(self, start_ns: int, end_ns: int) -> None:
         """Take note of a span of samples that the engine will not see."""
         window_indices = self._grid.touching(start_ns, end_ns)
-        self.stale.update(self._bearing(window_indices.start, window_indices.stop))
+        self.stale.update(self._affected_stacks(window_indices.start, window_indices.stop))
 
     def take_due(self, ready: int) -> list[Interval]:
         """Close the stacks that need no window from ``ready`` on."""
@@ -107,14 +102,14 @@ class StackSchedule:
     @property
     def oldest(self) -> int:
         """The earliest window that a stack still to come needs."""
-        window_indices = [self._grid.stack(number).first for number in self.open | self._early]
-        return min([self.stream.settled, *window_indices, *self._running[:1]]) - self._context
+        firsts = [self._grid.stack(number).first for number in self.open | self._early]
+        return min([self.stream.settled, *firsts, *self._running[:1]]) - self._context
 
     def forget_before(self, oldest: int) -> None:
         newest = max([self.stream.settled, *(self._grid.stack(n).stop for n in self.open)])
         self.stream.spectra.keep(oldest, newest + self._context)
 
-    def _bearing(self, first: int, stop: int) -> Iterator[int]:
+    def _affected_stacks(self, first: int, stop: int) -> Iterator[int]:
         """The stacks that depend on any of these windows."""
         grid = self._grid
         numbers = range(

@@ -18,7 +18,10 @@ _BATCH_SAMPLES = 400_000  # enough to spread the cost of each call, yet within t
 
 
 class SpectraBuffer:
-    """Pages [window, channel, feature]. A window that was never written reads as a gap."""
+    """One station's window spectra, by window index.
+
+    They are held in pages [window, channel, value]. A window that was never written reads as a gap.
+    """
 
     def __init__(self, layout: SpectraLayout, channels: int) -> None:
         self.layout, self.channels = layout, channels
@@ -26,23 +29,23 @@ class SpectraBuffer:
         self._state = layout.at["state"].start
         self._pages: dict[int, Real] = {}
 
-    def write(self, window_index: int, features: Real, better_only: bool = False) -> None:
-        """Keep features [channel, feature]; if asked, only where they are more usable."""
+    def write(self, window_index: int, window_spectra: Real, better_only: bool = False) -> None:
+        """Store a window's spectra [channel, value]; if asked, only where they are more usable."""
         number, slot = divmod(window_index, _PAGE)
         page = self._pages.get(number)
         if page is None:
             page = self._pages[number] = self._blank.copy()
         if better_only:
-            better = features[:, self._state] < page[slot, :, self._state]
-            page[slot, better] = features[better]
+            better = window_spectra[:, self._state] < page[slot, :, self._state]
+            page[slot, better] = window_spectra[better]
         else:
-            page[slot] = features
+            page[slot] = window_spectra
 
     def erase(self, window_index: int) -> None:
         self.write(window_index, self._blank[0])
 
     def read(self, first: int, out: Real) -> None:
-        """Fill ``out`` [window, channel, feature] from a window on."""
+        """Fill ``out`` [window, channel, value] from a window on."""
         done = 0
         while done < len(out):
             number, slot = divmod(first + done, _PAGE)
@@ -57,17 +60,19 @@ class SpectraBuffer:
 
 
 def windows_before(stops: Sequence[tuple[SpectraBuffer, int]], count: int) -> Windows:
-    """The last windows of each buffer before an index. Its channels are consecutive rows."""
+    """The ``count`` windows before an index in each buffer, with the channels as rows."""
     layout, row = stops[0][0].layout, 0
-    features = np.empty((count, sum(spectra.channels for spectra, _ in stops), len(layout.blank)))
+    window_spectra = np.empty(
+        (count, sum(spectra.channels for spectra, _ in stops), len(layout.blank))
+    )
     for spectra, stop in stops:
-        spectra.read(stop - count, features[:, row : row + spectra.channels])
+        spectra.read(stop - count, window_spectra[:, row : row + spectra.channels])
         row += spectra.channels
-    return Windows(layout, arranged(features.transpose(1, 2, 0)))
+    return Windows(layout, arranged(window_spectra.transpose(1, 2, 0)))
 
 
 class WindowJob(NamedTuple):
-    """One window of a station's channels. See `transform_samples` for the arrays [channel]."""
+    """One window of a station to transform. See `transform_samples` for the arrays [channel]."""
 
     window_index: int
     ring: Ring
@@ -80,7 +85,7 @@ class WindowJob(NamedTuple):
 
 
 def transform_windows(jobs: Iterable[WindowJob], layout: SpectraLayout) -> None:
-    """Write each job's features into its history."""
+    """Transform each job's window, and write the result to its `SpectraBuffer`."""
     alike: defaultdict[WindowCut, list[WindowJob]] = defaultdict(list)
     for job in jobs:
         if job.other_rates:
@@ -105,6 +110,6 @@ def _transform_batch(jobs: list[WindowJob], cut: WindowCut, layout: SpectraLayou
         job.ring.conflicts(job.first, job.first + cut.length, conflict[rows])
         job.ring.limit(job.first, job.first + cut.length, full_scale[rows])
         late_periods[rows] = job.late_periods
-    features = transform_samples(samples, cut, layout, late_periods, full_scale, conflict)
+    window_spectra = transform_samples(samples, cut, layout, late_periods, full_scale, conflict)
     for job, rows in zip(jobs, places, strict=True):
-        job.spectra.write(job.window_index, features[rows], better_only=job.other_rates)
+        job.spectra.write(job.window_index, window_spectra[rows], better_only=job.other_rates)

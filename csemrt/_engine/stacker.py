@@ -14,8 +14,8 @@ from csemrt._engine.flags import channel_flags, indices, rejections
 from csemrt._engine.grid import Grid, Interval
 from csemrt._engine.nominal import NominalCurrent
 from csemrt._engine.spectra import SpectraBuffer, windows_before
-from csemrt._signal.current import Current, judge_current
-from csemrt._signal.hum import spoilt_by_hum
+from csemrt._signal.current import Current, measure_current
+from csemrt._signal.hum import affected_by_hum
 from csemrt._signal.kernels import resolved
 from csemrt._signal.myer import myer_stack
 from csemrt._signal.noise import noise_density
@@ -29,6 +29,8 @@ _FEWEST_WINDOWS = 3
 
 
 class StackJob(NamedTuple):
+    """One stack to compute: a station's spectra over an interval."""
+
     station: Station
     spectra: SpectraBuffer
     interval: Interval
@@ -36,11 +38,11 @@ class StackJob(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Batch:
-    """Jobs with alike intervals, gathered: each job's channels are consecutive rows.
+    """Stack jobs that are computed together. Each job's channels are consecutive rows.
 
-    ``windows`` and ``current`` begin with the context. ``current`` has an entry for each row, or
-    one for all. ``t`` is the time of each of the stack's own windows. ``response`` [row, column] is
-    the sample that a field of one gives.
+    Their intervals have the same window times. ``windows`` and ``current`` begin with the context.
+    ``current`` has an entry for each row, or one for all. ``t`` is the time of each of the stack's
+    own windows. ``response`` [row, column] is the sample that a field of one gives.
     """
 
     jobs: Sequence[StackJob]
@@ -63,11 +65,13 @@ def context(interval: Interval) -> int:
 
 
 def _as_running(stack: Stack) -> Stack:
-    """Its noise stays: that is left out of the message, far more cheaply than it could be here."""
+    """A finished stack as a running one. Its noise stays: the message omits that more cheaply."""
     return replace(stack, response=None) if stack.response else stack
 
 
 class Stacker:
+    """Computes batches of stacks from window spectra, and builds their `Stack` records."""
+
     def __init__(
         self,
         settings: Settings,
@@ -81,7 +85,7 @@ class Stacker:
         self._ids = {r.name: settings.identify(r, grid.epoch) for r in settings.receivers}
         self._responses = {r.name: self._response(r) for r in settings.receivers}
         self.is_robust = settings.method == "robust"
-        self._judged: tuple[Real, Current] | None = None
+        self._last_current: tuple[Real, Current] | None = None
 
     def stack(
         self, jobs: Sequence[StackJob], clean: Cleaner | None, with_noise: bool
@@ -95,12 +99,14 @@ class Stacker:
     def running(
         self, jobs: Sequence[StackJob], clean: Cleaner | None, finished: Sequence[Stack]
     ) -> list[Stack]:
-        """Running stacks in order of time. One that matches a ``finished`` stack is that again."""
+        """Running stacks in order of time. A ``finished`` stack of the same span is reused."""
         known = {(stack.station, stack.start_ns, stack.end_ns): stack for stack in finished}
-        twins = [known.get((j.station.name, j.interval.start_ns, j.interval.end_ns)) for j in jobs]
-        others = [job for job, twin in zip(jobs, twins, strict=True) if twin is None]
+        matches = [
+            known.get((j.station.name, j.interval.start_ns, j.interval.end_ns)) for j in jobs
+        ]
+        others = [job for job, same in zip(jobs, matches, strict=True) if same is None]
         stacks = [
-            *map(_as_running, filter(None, twins)),
+            *map(_as_running, filter(None, matches)),
             *self.stack(others, clean, with_noise=False),
         ]
         return sorted(stacks, key=lambda stack: stack.end_ns)
@@ -143,23 +149,23 @@ class Stacker:
         count = context(jobs[0].interval)
         windows = windows_before([(job.spectra, job.interval.stop) for job in jobs], count)
         stops, which = np.unique([job.interval.stop for job in jobs], return_inverse=True)
-        current = self.judge_current(stops.tolist(), count)
+        current = self.measure_current(stops.tolist(), count)
         if len(stops) > 1:
             current = current.take(np.repeat(which, sizes))
         response = np.concatenate([self._responses[job.station.name] for job in jobs])
         return Batch(jobs, rows, windows, current, t, response)
 
-    def judge_current(self, stops: list[int], count: int) -> Current:
-        """The current in so many windows before each of these windows."""
+    def measure_current(self, stops: list[int], count: int) -> Current:
+        """The current in the ``count`` windows before each of ``stops``."""
         if isinstance(self._current, NominalCurrent):
-            return self._current.judge(stops, count)
+            return self._current.measure(stops, count)
         windows = windows_before([(self._current, stop) for stop in stops], count)
         # One batch of stations after another asks about the same windows.
-        if self._judged is None or not np.array_equal(windows.features, self._judged[0]):
+        if self._last_current is None or not np.array_equal(windows.spectra, self._last_current[0]):
             transmitter = self._settings.transmitter
             gain, least_a = transmitter.stream.channels[0].gain, transmitter.least_current_a
-            self._judged = windows.features, judge_current(windows, gain, least_a)
-        return self._judged[1]
+            self._last_current = windows.spectra, measure_current(windows, gain, least_a)
+        return self._last_current[1]
 
     def _records(
         self, batch: Batch, estimate: Estimate, cleaning: Cleaning | None, with_noise: bool
@@ -179,17 +185,17 @@ class Stacker:
         cleaned = cleaning(scale) if cleaning else [None] * len(tf)
         astride = self._astride(batch)
         amperes, counts = np.broadcast_to(current.mean(), tf.shape), used.tolist()
-        hum = spoilt_by_hum(windows, estimate.weights > 0, tf, var, dof, amperes)
+        hum = affected_by_hum(windows, estimate.weights > 0, tf, var, dof, amperes)
         flags = channel_flags(windows, current, estimate, beyond[:, :wanted], astride, hum)
         rejected = rejections(windows, current, estimate, astride)
         outliers = indices(estimate.outliers)
         noises = self._noises(batch, windows, estimate, beyond) if with_noise else [None] * len(tf)
-        # A fragment at the edge of a recording is no stack; a minute of spoilt samples is one.
-        worth = np.count_nonzero(windows.state < WindowState.EDGE, axis=1).tolist()
+        # A fragment at the edge of a recording is no stack; a minute of unusable samples is one.
+        whole = np.count_nonzero(windows.state < WindowState.EDGE, axis=1).tolist()
         touched = np.count_nonzero(windows.samples_per_period, axis=1).tolist()
 
         for job, rows in zip(batch.jobs, batch.rows, strict=True):
-            if not any(worth[rows]) and touched[rows.start] < min(count, 5):
+            if not any(whole[rows]) and touched[rows.start] < min(count, 5):
                 continue
             channels = {
                 channel.name: ChannelStack(
@@ -208,17 +214,17 @@ class Stacker:
             }
             stack = self._record(job, amperes[rows.start], channels)
             if with_noise and self._layout.dense:
-                stack = self._with_response(stack, job, windows.features[rows])
+                stack = self._with_response(stack, job, windows.spectra[rows])
             yield stack
 
-    def _with_response(self, stack: Stack, job: StackJob, features: Real) -> Stack:
+    def _with_response(self, stack: Stack, job: StackJob, spectra: Real) -> Stack:
         if not isinstance(self._current, SpectraBuffer):
             return stack  # there is no measured current to deconvolve
         return with_response(
             stack,
             job.station.channels,
-            Windows(self._layout, features),
-            windows_before([(self._current, job.interval.stop)], features.shape[-1]),
+            Windows(self._layout, spectra),
+            windows_before([(self._current, job.interval.stop)], spectra.shape[-1]),
             self._settings.transmitter.stream.channels[0].gain,
             self._settings.bandwidth_hz or 0.0,
         )
@@ -251,7 +257,7 @@ class Stacker:
         return np.asarray((window_indices < own.start) | (window_indices >= own.stop))
 
     def _beyond_nyquist(self, windows: Windows) -> Mask:
-        """[row, column], at the lowest rate that each row had."""
+        """[row, column]: whether it is above the Nyquist frequency of the row's lowest rate."""
         rates = np.where(windows.state == WindowState.GOOD, windows.samples_per_period, 2.0**40)
         lowest, which = np.unique(rates.min(axis=1), return_inverse=True)
         beyond: Mask = ~np.array([resolved(self._layout.columns, n) for n in lowest.tolist()])
@@ -260,7 +266,10 @@ class Stacker:
     def _noises(
         self, batch: Batch, windows: Windows, estimate: Estimate, beyond: Mask
     ) -> list[Noise | None]:
-        """For each row. With the transmitter off there is no TF, but there is noise."""
+        """Each row's noise spectrum.
+
+        With the transmitter off there is no TF, but there is noise.
+        """
         used = estimate.weights > 0
         quiet = (windows.state == WindowState.GOOD) & ~batch.current.usable[:, -len(batch.t) :]
         used = np.where(used.sum(axis=1, keepdims=True) >= _FEWEST_WINDOWS, used, quiet)

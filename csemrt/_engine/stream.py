@@ -44,7 +44,7 @@ class Stream:
         self.dirty = False
         """Whether windows have become ready, or ready ones have changed, since `jobs`."""
         self.transformed: list[int] = []
-        """The windows written to the history since this list was last emptied."""
+        """The windows written to `spectra` since this list was last emptied."""
         self._grid, self._layout, self._tapered = grid, layout, tapered
         self._capacity_ns = self.horizon_ns + 3 * grid.period_ns
         self._rings: dict[float, Ring] = {}
@@ -61,9 +61,7 @@ class Stream:
     @property
     def pending(self) -> int:
         """How many windows are ready, and have yet to be transformed or taken note of."""
-        return len(self.transformed) + sum(
-            window_index < self.settled for window_index in self._changed
-        )
+        return len(self.transformed) + sum(index < self.settled for index in self._changed)
 
     def wants(self, block: Block) -> bool:
         return bool(self._route(block.channels)[0])
@@ -84,7 +82,7 @@ class Stream:
         self._reach(listed, start_ns, end_ns)
 
     def restart(self) -> None:
-        """Finish with the samples at hand, and be ready for any time at all."""
+        """Transform the samples at hand and empty the buffers, so that any time may come next."""
         transform_windows(self.jobs(everything=True), self._layout)
         self._rings.clear()
         self._heads = [BEFORE_ALL] * len(self._heads)
@@ -107,7 +105,7 @@ class Stream:
                     yield self._job(window_index, ring)
 
     def _reach(self, rows: list[int], start_ns: int, end_ns: int) -> None:
-        """Move these rows' heads up to a time, for a block that starts at another."""
+        """Move these rows' heads to a block's end, and update `settled`."""
         heads = self._heads
         for row in rows:
             if heads[row] < end_ns:
@@ -143,13 +141,11 @@ class Stream:
         if span[1] > self._safe_until_ns:
             transform_windows(self.jobs(everything=True), self._layout)
         if ring.write(rows, t0_ns, data):
-            window_indices = self._grid.touching(span[0] - 2 * self._sample_ns, span[1])
-            if window_indices.start not in self._changed:
-                self._safe_until_ns = min(
-                    self._safe_until_ns, self._safe_until(window_indices.start)
-                )
-            self._changed.update(window_indices)
-            self.dirty |= window_indices.start < self.settled
+            touched = self._grid.touching(span[0] - 2 * self._sample_ns, span[1])
+            if touched.start not in self._changed:
+                self._safe_until_ns = min(self._safe_until_ns, self._safe_until(touched.start))
+            self._changed.update(touched)
+            self.dirty |= touched.start < self.settled
 
     def _safe_until(self, window_index: int) -> int:
         """How far the head can go before this window's samples leave the rings."""
@@ -193,7 +189,7 @@ class TimeJumpFilter:
         self, stream: Stream, grid: Grid, missed: Callable[[int, int], None], new: bool
     ) -> None:
         self._stream, self._grid, self._missed, self._new = stream, grid, missed, new
-        self._leap_ns = max(3 * grid.period_ns // 2, 2 * NS)
+        self._jump_ns = max(3 * grid.period_ns // 2, 2 * NS)
         self._held: list[tuple[Block, int, int]] = []
         self._in_a_row = 0
         self._behind_ns = 0
@@ -208,7 +204,7 @@ class TimeJumpFilter:
         stream = self._stream
         if stream.head_ns == BEFORE_ALL:
             self._start(block, start_ns, end_ns)
-        elif start_ns > stream.head_ns + self._leap_ns:
+        elif start_ns > stream.head_ns + self._jump_ns:
             self._hold(block, start_ns, end_ns)
         elif start_ns < stream.head_ns - stream.horizon_ns:
             self._fall_behind(block, start_ns, end_ns)
@@ -216,20 +212,20 @@ class TimeJumpFilter:
             stream.write(block, start_ns, end_ns)
             self._in_a_row = self._behind_ns = 0
             if self._held:
-                self._sift()
+                self._review_held()
 
     def release(self) -> None:
-        """Believe the blocks that came last: nothing has contradicted them."""
-        agreed = self._held[len(self._held) - self._in_a_row :]
+        """Accept the last run of held blocks, which nothing has contradicted."""
+        confirmed = self._held[len(self._held) - self._in_a_row :]
         del self._held[len(self._held) - self._in_a_row :]
         self._in_a_row = 0
-        if agreed:
-            agreed.sort(key=lambda held: held[1])
+        if confirmed:
+            confirmed.sort(key=lambda held: held[1])
             # The samples in between may be in the store, from before a restart or a step back.
-            self._missed(agreed[0][1] - self._grid.period_ns, agreed[0][1])
-            self._stream.write(*agreed[0])
-            self._held += agreed[1:]
-            self._sift()
+            self._missed(confirmed[0][1] - self._grid.period_ns, confirmed[0][1])
+            self._stream.write(*confirmed[0])
+            self._held += confirmed[1:]
+            self._review_held()
 
     def _start(self, block: Block, start_ns: int, end_ns: int) -> None:
         if not self._new:
@@ -248,7 +244,7 @@ class TimeJumpFilter:
     def _fall_behind(self, block: Block, start_ns: int, end_ns: int) -> None:
         self._missed(start_ns, end_ns)
         if end_ns > self._stream.head_ns:  # a long block that reaches into the present
-            cut = int((self._stream.head_ns - self._leap_ns - start_ns) * block.rate_hz / NS)
+            cut = int((self._stream.head_ns - self._jump_ns - start_ns) * block.rate_hz / NS)
             lead_ns = round(cut * NS / block.rate_hz)
             t0_ns, data = block.t0_ns + lead_ns, block.data[cut:]
             rest = Block(block.station, block.channels, t0_ns, block.rate_hz, data)
@@ -260,7 +256,7 @@ class TimeJumpFilter:
             self._stream.restart()
             self._start(block, start_ns, end_ns)
 
-    def _sift(self) -> None:
+    def _review_held(self) -> None:
         """Let in the held blocks that the stream has reached, and give up on the distant."""
         stream = self._stream
         kept: list[tuple[Block, int, int]] = []
@@ -269,7 +265,7 @@ class TimeJumpFilter:
             distance_ns = start_ns - stream.head_ns
             if abs(distance_ns) > stream.horizon_ns or len(kept) >= _MOST_HELD // 2:
                 self._missed(start_ns, end_ns)
-            elif distance_ns <= self._leap_ns:
+            elif distance_ns <= self._jump_ns:
                 stream.write(*held)
             else:
                 kept.append(held)

@@ -1,4 +1,4 @@
-"""Take the MT out of stacks (eq. 3), and keep the raw value wherever that is no clear gain."""
+"""Subtracts MT from stacks (eq. 3 of the paper in `_mt`), where that is a clear gain."""
 
 from bisect import bisect_left
 from collections import defaultdict
@@ -35,7 +35,7 @@ class TrainingProgress(NamedTuple):
     """How a station's stack that ends before a window was cleaned.
 
     ``coherence``, ``rank`` and ``removed``, the raw variance over the cleaned, are [channel,
-    harmonic]. ``dof`` [channel] is how many windows, less their trends, there were to learn from.
+    harmonic]. ``dof`` [channel] is how many windows, less their trends, there were to train on.
     """
 
     stop: int
@@ -46,7 +46,10 @@ class TrainingProgress(NamedTuple):
 
 
 class _StackGroup(NamedTuple):
-    """Stacks that are cleaned alike. A spare reference, ``itself``, cannot clean its own."""
+    """Stacks that share a selection of references.
+
+    ``itself`` names a spare reference whose own stack this is: it cannot clean that.
+    """
 
     interval: Interval
     itself: str | None
@@ -54,20 +57,20 @@ class _StackGroup(NamedTuple):
 
 @dataclass(slots=True)
 class _Prediction:
-    """What training promised of each row of a batch."""
+    """What training expects of each row of a batch. See `TransferTensor` for the arrays."""
 
     coherence: Real
-    doubt: Real
+    var_inflation: Real
     rank: Index
     dof: Index
     references: dict[int, tuple[str, ...]] = field(default_factory=dict)
-    """By the job's place in the batch, for those that have any."""
+    """The references used, by the job's place in the batch, for the jobs that have any."""
 
 
 class Subtractor:
-    """Cleans the stacks of one waveform.
+    """Subtracts MT from the stacks of one waveform epoch.
 
-    ``selections`` collects what was made of the references, for each interval, until it is emptied.
+    ``selections`` collects each interval's choice of references, until it is emptied.
     """
 
     def __init__(
@@ -82,35 +85,35 @@ class Subtractor:
         self._mt, self._stacker, self._layout = mt, stacker, layout
         self.training = TrainingCache(streams, mt.stations, stacker, layout)
         self._spare = self.training.owners >= len(mt.references)
-        self._judged: dict[_StackGroup, ReferenceSelection] = {}
-        self._trusted: tuple[int, ...] = ()
+        self._selected: dict[_StackGroup, ReferenceSelection] = {}
+        self._last_channels: tuple[int, ...] = ()
         self.selections: list[tuple[Interval, ReferenceSelection]] = []
         self.progress: dict[str, TrainingProgress] = {}
         self.cleaning: set[str] = set()
         """The stations whose last stack had any reference."""
 
     def forget_selections(self) -> None:
-        self._judged.clear()
+        self._selected.clear()
 
     def forget(self, station: str | None, window_indices: range) -> None:
         """Take note that a station's windows have changed, or, for None, the current's."""
         self.training.forget(station, window_indices)
         if station is None or station in self._mt.stations:
-            self._judged = {
-                case: selection
-                for case, selection in self._judged.items()
-                if case.interval.stop <= window_indices.start
+            self._selected = {
+                group: selection
+                for group, selection in self._selected.items()
+                if group.interval.stop <= window_indices.start
             }
 
     def train(self, stations: list[str], up_to: int, most_rows: float) -> bool:
-        """Learn ahead for the first few that need it, from the channels that were trusted last.
+        """Precompute transfer tensors for about ``most_rows`` channels of these stations.
 
-        Returns whether any did.
+        It uses the reference channels that were selected last. Returns whether any needed it.
         """
         training = self.training
-        channels = self._trusted or tuple(range(len(training.owners)))
+        channels = self._last_channels or tuple(range(len(training.owners)))
         new = training.untrained(stations, up_to, channels)
-        if not new or training.selector(up_to).field(channels).dof < FEWEST_DOF:
+        if not new or training.selector(up_to).modes(channels).dof < FEWEST_DOF:
             return False
         if new[0] not in self.progress:
             most_rows /= _FIRST_TRAINING_COST
@@ -120,13 +123,13 @@ class Subtractor:
 
     def clean(self, batch: Batch) -> tuple[Estimate, Cleaning | None]:
         """The raw estimate, and the cleaned one if there is any."""
-        features, count = batch.windows.features, len(batch.response)
-        both = Windows(self._layout, stacked(features, features))
-        plan = self._subtract(batch, Windows(self._layout, both.features[count:]))
+        spectra, count = batch.windows.spectra, len(batch.response)
+        both = Windows(self._layout, stacked(spectra, spectra))
+        prediction = self._subtract(batch, Windows(self._layout, both.spectra[count:]))
         for number, job in enumerate(batch.jobs):
-            note = self.cleaning.add if number in plan.references else self.cleaning.discard
+            note = self.cleaning.add if number in prediction.references else self.cleaning.discard
             note(job.station.name)
-        if not plan.references:
+        if not prediction.references:
             return self._stacker.leave_raw(batch)
         # One estimate of twice the rows is much cheaper than two.
         current = batch.current
@@ -135,30 +138,38 @@ class Subtractor:
         found = _transients(batch, both.state[count:]) if self._stacker.is_robust else None
         estimate = self._stacker.estimate(both, current, batch.t, found)
         raw, cleaned = estimate.take(slice(count)), estimate.take(slice(count, None))
-        return raw, partial(self._choose, batch, plan, raw, cleaned)
+        return raw, partial(self._choose, batch, prediction, raw, cleaned)
 
     def _choose(
-        self, batch: Batch, plan: _Prediction, raw: Estimate, estimate: Estimate, scale: Complex
+        self,
+        batch: Batch,
+        prediction: _Prediction,
+        raw: Estimate,
+        estimate: Estimate,
+        scale: Complex,
     ) -> list[Cleaned | None]:
-        """For each row. ``scale`` [row, harmonic] turns an estimate into physical units."""
+        """Each row's cleaned TF, which keeps the raw value at harmonics where that is better.
+
+        ``scale`` [row, harmonic] turns an estimate into physical units.
+        """
         cleaned: list[Cleaned | None] = [None] * len(scale)
-        var = estimate.var * plan.doubt
-        better = _gains(raw, estimate, plan.coherence) & (var < raw.var)
+        var = estimate.var * prediction.var_inflation
+        better = _is_gain(raw, estimate, prediction.coherence) & (var < raw.var)
         var = np.where(better, var, raw.var)
         removed = np.divide(raw.var, var, out=np.ones_like(var), where=better & (var > 0))
         removed[np.isnan(scale)] = np.nan
         tf, var = np.where(better, estimate.tf, raw.tf) * scale, var * np.abs(scale) ** 2
-        wanted = ((plan.dof >= FEWEST_DOF) & np.isfinite(tf).any(axis=1)).tolist()
-        for number, references in plan.references.items():
+        wanted = ((prediction.dof >= FEWEST_DOF) & np.isfinite(tf).any(axis=1)).tolist()
+        for number, references in prediction.references.items():
             job, rows = batch.jobs[number], batch.rows[number]
             for row in range(rows.start, rows.stop):
                 if wanted[row]:
                     cleaned[row] = Cleaned(tf=tf[row], var=var[row], references=references)
             self.progress[job.station.name] = TrainingProgress(
                 job.interval.stop,
-                plan.dof[rows],
-                plan.coherence[rows],
-                plan.rank[rows],
+                prediction.dof[rows],
+                prediction.coherence[rows],
+                prediction.rank[rows],
                 removed[rows],
             )
         return cleaned
@@ -166,95 +177,100 @@ class Subtractor:
     def _subtract(self, batch: Batch, copy: Windows) -> _Prediction:
         """Take the MT out of a copy of the batch's windows."""
         shape = len(batch.response), len(self._layout.harmonics)
-        plan = _Prediction(
+        prediction = _Prediction(
             coherence=np.zeros(shape),
-            doubt=np.ones(shape),
+            var_inflation=np.ones(shape),
             rank=np.zeros(shape, np.int64),
             dof=np.zeros(shape[0], np.int64),
         )
-        cases: defaultdict[_StackGroup, list[int]] = defaultdict(list)
+        groups: defaultdict[_StackGroup, list[int]] = defaultdict(list)
         for number, job in enumerate(batch.jobs):
             name = job.station.name
             if name not in self._mt.references:
-                cases[_StackGroup(job.interval, name if name in self._mt.spares else None)].append(
+                groups[_StackGroup(job.interval, name if name in self._mt.spares else None)].append(
                     number
                 )
-        for case in sorted(cases, key=lambda case: case.interval):
-            selection, numbers = self._judge(case), cases[case]
+        for group in sorted(groups, key=lambda group: group.interval):
+            selection, numbers = self._selection(group), groups[group]
             if not selection.channels:
                 continue
             stations = [batch.jobs[number].station.name for number in numbers]
-            up_to = case.interval.stop // SEGMENT_WINDOWS
+            up_to = group.interval.stop // SEGMENT_WINDOWS
             transfer = self.training.transfer(stations, up_to, selection.channels)
             rows = _joined([batch.rows[number] for number in numbers])
-            _take_out(copy, rows, transfer.tensor, selection)
-            plan.coherence[rows] = transfer.coherence[:, : shape[1]]
-            plan.doubt[rows] = transfer.doubt[:, : shape[1]]
-            plan.rank[rows] = transfer.rank[:, : shape[1]]
-            plan.dof[rows] = transfer.dof
+            _subtract_predicted(copy, rows, transfer.tensor, selection)
+            prediction.coherence[rows] = transfer.coherence[:, : shape[1]]
+            prediction.var_inflation[rows] = transfer.var_inflation[:, : shape[1]]
+            prediction.rank[rows] = transfer.rank[:, : shape[1]]
+            prediction.dof[rows] = transfer.dof
             owners = np.unique(self.training.owners[list(selection.channels)])
-            plan.references |= dict.fromkeys(numbers, tuple(self._mt.stations[n] for n in owners))
-        return plan
+            prediction.references |= dict.fromkeys(
+                numbers, tuple(self._mt.stations[n] for n in owners)
+            )
+        return prediction
 
-    def judge(self, interval: Interval) -> ReferenceSelection:
-        return self._judge(_StackGroup(interval, None))
+    def select(self, interval: Interval) -> ReferenceSelection:
+        return self._selection(_StackGroup(interval, None))
 
-    def _judge(self, case: _StackGroup) -> ReferenceSelection:
-        if case not in self._judged:
-            if len(self._judged) >= _MOST_SELECTIONS:
-                del self._judged[next(iter(self._judged))]
-            self._judged[case] = self._judge_anew(*case)
-        return self._judged[case]
+    def _selection(self, group: _StackGroup) -> ReferenceSelection:
+        if group not in self._selected:
+            if len(self._selected) >= _MOST_SELECTIONS:
+                del self._selected[next(iter(self._selected))]
+            self._selected[group] = self._select_anew(*group)
+        return self._selected[group]
 
-    def _judge_anew(self, interval: Interval, itself: str | None) -> ReferenceSelection:
+    def _select_anew(self, interval: Interval, itself: str | None) -> ReferenceSelection:
         training, stations = self.training, self._mt.stations
-        barred = {}
+        excluded = {}
         if not itself and self._too_near:
             near = [stations.index(name) for name in self._too_near(interval.start_ns)]
             channels = np.flatnonzero(np.isin(training.owners, near)).tolist()
-            barred = dict.fromkeys(channels, ReferenceFault.TOO_NEAR)
+            excluded = dict.fromkeys(channels, ReferenceFault.TOO_NEAR)
         elif itself:
-            selection = self.judge(interval)
+            selection = self.select(interval)
             own = np.flatnonzero(training.owners == stations.index(itself)).tolist()
             if not set(own).intersection(selection.channels):
                 return selection
-            barred = selection.faults | dict.fromkeys(own, ReferenceFault.TOO_NEAR)
+            excluded = selection.faults | dict.fromkeys(own, ReferenceFault.TOO_NEAR)
         count, up_to = context(interval), interval.stop // SEGMENT_WINDOWS
         earlier = max((interval.stop - count + 1) // SEGMENT_WINDOWS - (up_to - MEMORY), 0)
         windows = training.windows(stations, interval.stop, count)
         source = training.source(interval.stop, count)
-        selection = training.selector(up_to).judge(windows, source, earlier, barred, self._spare)
+        selection = training.selector(up_to).select(windows, source, earlier, excluded, self._spare)
         if not itself:
             self.selections.append((interval, selection))
-            self._trusted = selection.channels
+            self._last_channels = selection.channels
         return selection
 
 
 def _joined(parts: list[slice]) -> slice | Index:
-    """A slice if it can be, which is far quicker to index by."""
+    """The rows of these slices: as one slice if possible, which is far quicker to index by."""
     if all(before.stop == after.start for before, after in pairwise(parts)):
         return slice(parts[0].start, parts[-1].stop)
     return np.asarray(np.r_[tuple(parts)])
 
 
-def _take_out(
+def _subtract_predicted(
     windows: Windows, rows: slice | Index, tensor: Complex, selection: ReferenceSelection
 ) -> None:
-    """Subtract what a ``tensor`` [row, column, source] predicts. The columns are of `spectra`."""
-    features, at, fitted = windows.features, windows.layout.at, len(windows.layout.fitted)
+    """Subtract what a ``tensor`` [row, column, source] predicts.
+
+    Columns are as `segments.spectra`.
+    """
+    spectra, at, fitted = windows.spectra, windows.layout.at, len(windows.layout.fitted)
     predicted = (selection.sources.mT @ tensor.transpose(1, 2, 0)).transpose(2, 0, 1)
     for re, im, part in (
         ("re", "im", predicted[:, :fitted]),
         ("ramp_re", "ramp_im", predicted[:, fitted:]),
     ):
-        features[rows, at[re].start : at[re].start + part.shape[1]] -= part.real
-        features[rows, at[im].start : at[im].start + part.shape[1]] -= part.imag
+        spectra[rows, at[re].start : at[re].start + part.shape[1]] -= part.real
+        spectra[rows, at[im].start : at[im].start + part.shape[1]] -= part.imag
     state = rows, at["state"].start
-    features[state] = np.where(selection.sound, features[state], WindowState.GAP)
+    spectra[state] = np.where(selection.sound, spectra[state], WindowState.GAP)
 
 
 def _transients(batch: Batch, state: Index) -> Transients:
-    """Of the raw rows, and then of the cleaned ones, whose windows have this ``state``.
+    """The transients of the raw rows, then of the cleaned ones, whose windows have this ``state``.
 
     They show in the samples, which stay as they were, unless whole windows are lost.
     """
@@ -267,8 +283,8 @@ def _transients(batch: Batch, state: Index) -> Transients:
     return raw.joined(raw if np.array_equal(state, batch.windows.state) else find(state))
 
 
-def _gains(raw: Estimate, cleaned: Estimate, coherence: Real) -> Mask:
-    """[row, harmonic]: whether training promises more than the windows lost to cleaning cost."""
+def _is_gain(raw: Estimate, cleaned: Estimate, coherence: Real) -> Mask:
+    """[row, harmonic]: whether the expected gain outweighs the windows that cleaning loses."""
     had, has = (np.count_nonzero(each.weights, axis=1)[:, None] for each in (raw, cleaned))
     enough = has >= np.clip(had / 2, np.minimum(had, _FEWEST_WINDOWS), None)
     gains: Mask = enough & (coherence > 0) & ((1 - coherence) * had**3 < has**3)

@@ -22,12 +22,12 @@ _MOST_SAMPLES = 250_000
 
 
 class Dejitter:
-    """One stream's sample clock, as the times of its blocks reveal it.
+    """Removes the jitter from one stream's block times.
 
-    A block dated within half a sample of where the last one ended continues it, and is given that
-    exact time. So is any block that falls on the same grid, to within the jitter seen so far. Any
-    other starts a new grid. When the dates drift off the grid by more than their jitter explains,
-    the grid follows them.
+    It fits a grid of sample times to them. A block dated within half a sample of where the last one
+    ended continues it, and is given that exact time. So is any block that falls on the same grid,
+    to within the jitter seen so far. Any other starts a new grid. When the dates drift off the grid
+    by more than their jitter explains, the grid follows them.
     """
 
     def __init__(self, memory: DejitterState = (0, math.inf, 0, ())) -> None:
@@ -36,7 +36,7 @@ class Dejitter:
 
     @property
     def memory(self) -> DejitterState:
-        """What another timeline needs to carry on from here."""
+        """The state that another `Dejitter` needs to carry on from here."""
         return self._anchor_ns, self._rate_hz, self._next, tuple(self._errors)
 
     def place(self, block: Block) -> Block:
@@ -75,7 +75,7 @@ class Dejitter:
 
 
 def joined(blocks: Iterable[Block], longest_s: float) -> Iterator[Block]:
-    """One station's blocks, with every sample at the time that it had, to a nanosecond."""
+    """Join one station's consecutive blocks. Every sample keeps its time, to a nanosecond."""
     run: list[Block] = []
     count = 0
     for block in blocks:

@@ -1,4 +1,4 @@
-"""Keep each station's segments and what was learnt from them, for as long as they hold.
+"""The cache of MT training segments, reference selectors and transfer tensors.
 
 Everything here is a function of the windows alone, so that it can be forgotten and made again.
 """
@@ -21,7 +21,7 @@ from csemrt._mt.segments import (
     segments_holding,
 )
 from csemrt._mt.selection import ReferenceSelector
-from csemrt._mt.transfer import TransferTensor, learn
+from csemrt._mt.transfer import TransferTensor, fit_transfer
 from csemrt._signal.windows import SpectraLayout, Windows
 
 K = TypeVar("K")
@@ -49,7 +49,7 @@ class TrainingCache:
         self._stacker, self._layout = stacker, layout
         self.owners = np.repeat(np.arange(len(references)), self.sizes(references))
         """[channel]: which of the references each reference channel belongs to."""
-        self._recordings: dict[int, ReferenceSegment] = {}
+        self._reference_segments: dict[int, ReferenceSegment] = {}
         self._selectors: dict[int, ReferenceSelector] = {}
         self._segments: dict[str, dict[int, TrainingSegment]] = {name: {} for name in streams}
         self._transfers: dict[str, dict[tuple[int, tuple[int, ...]], TransferTensor]] = {
@@ -61,16 +61,16 @@ class TrainingCache:
         return [len(self._streams[name].station.channels) for name in stations]
 
     def windows(self, stations: Sequence[str], stop: int, count: int) -> Windows:
-        """These stations' last windows before a window."""
+        """These stations' ``count`` windows before window ``stop``."""
         return windows_before([(self._streams[name].spectra, stop) for name in stations], count)
 
     def source(self, stop: int, count: int) -> SourceCurrent:
-        return SourceCurrent.of(self._stacker.judge_current([stop], count), self._layout)
+        return SourceCurrent.of(self._stacker.measure_current([stop], count), self._layout)
 
     def selector(self, up_to: int) -> ReferenceSelector:
         if up_to not in self._selectors:
             self._newest = max(self._newest, up_to)
-            segments = [self._recording(number) for number in range(up_to - MEMORY, up_to)]
+            segments = [self._reference_segment(number) for number in range(up_to - MEMORY, up_to)]
             _keep(
                 self._selectors,
                 up_to,
@@ -82,19 +82,19 @@ class TrainingCache:
     def untrained(
         self, stations: Sequence[str], up_to: int, channels: tuple[int, ...]
     ) -> list[str]:
-        """The stations for which `transfer` has yet to learn."""
+        """The stations for which `transfer` has yet to fit a tensor."""
         return [s for s in dict.fromkeys(stations) if (up_to, channels) not in self._transfers[s]]
 
     def transfer(
         self, stations: Sequence[str], up_to: int, channels: tuple[int, ...]
     ) -> TransferTensor:
-        """How these stations' channels, in a row, follow these reference channels."""
+        """The transfer tensor from these reference channels to these stations' channels."""
         key = up_to, channels
         if new := self.untrained(stations, up_to, channels):
             segments = [self._segment(new, number) for number in range(up_to - MEMORY, up_to)]
-            learnt = learn(segments, self.selector(up_to).field(channels))
+            fitted = fit_transfer(segments, self.selector(up_to).modes(channels))
             for name, rows in zip(new, self._rows(new), strict=True):
-                _keep(self._transfers[name], key, learnt.take(rows), _MOST_TRANSFERS)
+                _keep(self._transfers[name], key, fitted.take(rows), _MOST_TRANSFERS)
         return TransferTensor.join([self._transfers[name][key] for name in stations])
 
     def forget(self, station: str | None, window_indices: range) -> None:
@@ -108,7 +108,7 @@ class TrainingCache:
             for key in [key for key in self._transfers[name] if key[0] in trainings]:
                 del self._transfers[name][key]
         if station is None or station in self._references:
-            _drop(self._recordings, numbers)
+            _drop(self._reference_segments, numbers)
             _drop(self._selectors, trainings)
         if station in self._references:
             own = set(np.flatnonzero(self.owners == self._references.index(station)).tolist())
@@ -116,7 +116,7 @@ class TrainingCache:
                 for key in [k for k in transfers if k[0] in trainings and own.intersection(k[1])]:
                     del transfers[key]
 
-    def tidy(self, station: str, oldest: int) -> int:
+    def prune(self, station: str, oldest: int) -> int:
         """Drop the segments that no stack from this window on needs.
 
         Returns the first window of those that may be needed, and have yet to be made.
@@ -133,15 +133,15 @@ class TrainingCache:
         ends = np.cumsum(self.sizes(stations)).tolist()
         return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
 
-    def _recording(self, number: int) -> ReferenceSegment:
-        if number not in self._recordings:
+    def _reference_segment(self, number: int) -> ReferenceSegment:
+        if number not in self._reference_segments:
             stop = (number + 1) * SEGMENT_WINDOWS
             windows = self.windows(self._references, stop, SEGMENT_CONTEXT)
-            recording = ReferenceSegment.of(
+            segment = ReferenceSegment.of(
                 windows, self.source(stop, SEGMENT_CONTEXT), SEGMENT_WINDOWS
             )
-            _keep(self._recordings, number, recording, _MOST_SEGMENTS)
-        return self._recordings[number]
+            _keep(self._reference_segments, number, segment, _MOST_SEGMENTS)
+        return self._reference_segments[number]
 
     def _segment(self, stations: Sequence[str], number: int) -> TrainingSegment:
         if new := [name for name in stations if number not in self._segments[name]]:

@@ -1,7 +1,7 @@
-"""The natural field, as a set of reference channels has seen it lately.
+"""The principal components of the natural field, from the reference channels' recent past.
 
 This is the training of eq. 1, after Egbert (1997): a robust spectral matrix, each channel scaled by
-its incoherent noise so that units do not matter, and its eigenvectors W. It also tells what any
+its incoherent noise so that units do not matter, and its eigenvectors W. It also predicts what any
 channel should read, given the others, and so which of them spike.
 """
 
@@ -24,33 +24,33 @@ _RIDGE = 1e-10  # of a channel's power: keeps parallel, noiseless channels solva
 _LOUD = 15.0  # too loud to start the search for what is usual
 _SPIKE = 30.0  # unexplained by the other channels
 _GROSS = 1e4  # a spike even if no other channel can tell, and not a burst of the field itself
-_STANDS_IN = 0.1  # other channels can replace one if they leave less of its power than this
+_REPLACEABLE = 0.1  # other channels can replace one if they leave less of its power than this
 
 
 class ReferenceModes:
-    """Learnt from the same channels' recordings, one for each segment.
+    """The modes of a set of reference channels, fitted to their segments.
 
     ``usable`` [segment, window] marks the windows that every channel had, without a spike.
     """
 
     def __init__(self, segments: Sequence[ReferenceSegment], layout: SpectraLayout) -> None:
-        self._judged, self._partners = len(layout.fitted), partners(layout)
+        self._fitted, self._partners = len(layout.fitted), partners(layout)
         self._values = np.stack([segment.values for segment in segments]).transpose(2, 0, 1, 3)
         """[column, segment, channel, window]"""
         whole = np.array([segment.whole.all(axis=0) for segment in segments])
         flat = self._values.transpose(0, 2, 1, 3).reshape(*self._values.shape[::2], -1)
         self._usual = quantile(power(flat), whole.ravel()) / np.log(2) + TINY
         loud = self._loudness(flat).max(axis=0).reshape(whole.shape) > _LOUD
-        self._learn(whole & ~loud)
-        self._allowance = np.ones(flat.shape[:2])[: self._judged, :, None]
-        surprise = power(self._innovations(flat, np.ones(flat.shape[1], bool)))
+        self._fit(whole & ~loud)
+        self._allowance = np.ones(flat.shape[:2])[: self._fitted, :, None]
+        excess = power(self._innovations(flat, np.ones(flat.shape[1], bool)))
         # A steady line is no spike, and real noise has longer tails than the matrix allows for.
-        self._allowance = np.maximum(quantile(surprise, whole.ravel()) / np.log(2), 1)
+        self._allowance = np.maximum(quantile(excess, whole.ravel()) / np.log(2), 1)
         spikes = self.spikes(flat.transpose(1, 0, 2), np.tile(whole.ravel(), (flat.shape[1], 1)))
         self.usable: Mask = whole & ~spikes.any(axis=0).reshape(whole.shape)
-        self._learn(self.usable)
+        self._fit(self.usable)
 
-    def _learn(self, usable: Mask) -> None:
+    def _fit(self, usable: Mask) -> None:
         residuals = self._values @ detrender(SEGMENT_T, usable, LEAST_ORDER)
         # A burst counts as no more than a few ordinary windows.
         loudness = (power(residuals) / self._usual[:, None]).max(axis=2, keepdims=True)
@@ -91,7 +91,7 @@ class ReferenceModes:
         return self._separators[key]
 
     @property
-    def modes(self) -> int:
+    def count(self) -> int:
         return min(self._scale.shape[1], MOST_MODES)
 
     def sources(self, values: Complex) -> Complex:
@@ -104,15 +104,14 @@ class ReferenceModes:
             values.transpose(1, 0, 2)
         )
         paired = self._partners != np.arange(len(modes))
-        sloped = max(
-            _POLARISATIONS, self.modes // 2
-        )  # the weaker half is mostly the loggers' noise
+        # The weaker half is mostly the loggers' noise.
+        sloped = max(_POLARISATIONS, self.count // 2)
         slopes = modes[self._partners, :sloped] * paired[:, None, None]
         return np.concatenate([modes, slopes], axis=1)
 
     @cached_property
     def past_sources(self) -> Complex:
-        """[segment, column, source, window]"""
+        """[segment, column, source, window]: the sources during the training segments."""
         return np.array([self.sources(values) for values in self._values.transpose(1, 2, 0, 3)])
 
     def spikes(self, values: Complex, present: Mask) -> Mask:
@@ -120,19 +119,19 @@ class ReferenceModes:
         values = values.transpose(1, 0, 2)
         spikes = np.zeros_like(present)
         for channels, windows in _alike(present):
-            surprise = self._surprise(values[..., windows], channels)
-            for window in np.flatnonzero(windows)[surprise.max(axis=0, initial=0) > _SPIKE]:
-                spikes[:, window] = self._blame(values[..., window, None], channels)
+            excess = self._unexplained_power(values[..., windows], channels)
+            for window in np.flatnonzero(windows)[excess.max(axis=0, initial=0) > _SPIKE]:
+                spikes[:, window] = self._isolate_spikes(values[..., window, None], channels)
         return spikes
 
-    def _blame(self, values: Complex, present: Mask) -> Mask:
-        """Leave out channels of one window until the rest agree."""
+    def _isolate_spikes(self, values: Complex, present: Mask) -> Mask:
+        """[channel]: one window's spikes, found by leaving out channels until the rest agree."""
         loudness, trusted = self._loudness(values)[:, 0], present.copy()
-        while trusted.any() and (surprise := self._surprise(values, trusted)).max() > _SPIKE:
-            evidence = loudness[trusted] if loudness[trusted].max() > _SPIKE else surprise[:, 0]
+        while trusted.any() and (excess := self._unexplained_power(values, trusted)).max() > _SPIKE:
+            evidence = loudness[trusted] if loudness[trusted].max() > _SPIKE else excess[:, 0]
             trusted[np.flatnonzero(trusted)[evidence.argmax()]] = False
-        blamed: Mask = present & ~trusted & (self._replaceable(trusted) | (loudness > _GROSS))
-        return blamed
+        spiked: Mask = present & ~trusted & (self._replaceable(trusted) | (loudness > _GROSS))
+        return spiked
 
     def repair(self, values: Complex, trusted: Mask) -> tuple[Complex, Mask]:
         """Replace the values not ``trusted`` [channel, window] by what the others imply.
@@ -150,16 +149,16 @@ class ReferenceModes:
 
     def _replaceable(self, trusted: Mask) -> Mask:
         """[channel]: whether the trusted channels tell nearly all about it."""
-        shared = self._coherence[: self._judged][..., trusted]
-        explained = np.vecdot(shared, shared @ self.precision(trusted)[: self._judged]).real
-        return np.asarray(np.median(explained, axis=0) > 1 - _STANDS_IN)
+        shared = self._coherence[: self._fitted][..., trusted]
+        explained = np.vecdot(shared, shared @ self.precision(trusted)[: self._fitted]).real
+        return np.asarray(np.median(explained, axis=0) > 1 - _REPLACEABLE)
 
     def _loudness(self, values: Complex) -> Real:
-        """[channel, window] of values [column, channel, window], in usual powers."""
-        return np.asarray((power(values) / self._usual)[: self._judged].mean(axis=0))
+        """[channel, window]: the power of values [column, channel, window], in usual powers."""
+        return np.asarray((power(values) / self._usual)[: self._fitted].mean(axis=0))
 
-    def _surprise(self, values: Complex, channels: Mask) -> Real:
-        """Likewise, of the part of each of these channels that the rest do not explain."""
+    def _unexplained_power(self, values: Complex, channels: Mask) -> Real:
+        """[channel, window]: the power that the other channels do not explain, in usual powers."""
         excess = power(self._innovations(values, channels))
         if excess.mean(axis=0).max(initial=0) > _SPIKE:
             excess /= 1 + self._leverage(values, channels, excess) / max(self.dof, 1)
@@ -168,19 +167,19 @@ class ReferenceModes:
     def _leverage(self, values: Complex, channels: Mask, unexplained: Real) -> Real:
         """[column, channel, window]: the field's power by the other channels, in usual powers.
 
-        What was learnt on a calm day predicts a storm less well, in proportion.
+        A fit made on a calm day predicts a storm less well, in proportion.
         """
-        known = self.standardise(values[: self._judged])[:, channels]
-        others = (known.conj() * (self.precision(channels)[: self._judged] @ known)).real.sum(1)
-        field = power(self._separator(channels)[: self._judged, :_POLARISATIONS] @ known).sum(
+        known = self.standardise(values[: self._fitted])[:, channels]
+        others = (known.conj() * (self.precision(channels)[: self._fitted] @ known)).real.sum(1)
+        field = power(self._separator(channels)[: self._fitted, :_POLARISATIONS] @ known).sum(
             axis=1
         )
         return np.asarray(np.clip(others[:, None] - unexplained, 0, field[:, None]))
 
     def _innovations(self, values: Complex, channels: Mask) -> Complex:
-        precision = self.precision(channels)[: self._judged]
+        precision = self.precision(channels)[: self._fitted]
         spread = np.sqrt(np.diagonal(precision, axis1=1, axis2=2).real)[..., None]
-        innovations: Complex = precision @ self.standardise(values[: self._judged])[:, channels]
+        innovations: Complex = precision @ self.standardise(values[: self._fitted])[:, channels]
         return innovations / spread
 
 

@@ -1,7 +1,7 @@
-"""What training keeps of the past: *segments*, runs of 15 windows on the absolute grid.
+"""MT training segments: runs of 15 windows on the absolute grid.
 
 Within a segment the CSEM signal is smooth, so what a trend leaves is noise alone, and that is
-enough to learn from. With the transmitter off there is merely no trend to remove.
+enough to train on. With the transmitter off there is merely no trend to remove.
 """
 
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from csemrt._signal.windows import SpectraLayout, Windows, WindowState
 
 SEGMENT_WINDOWS = 15
 MEMORY = 16
-"""Segments that a stack learns from. Learning two sources from them adds 0.5 % to its error."""
+"""Segments that a stack is trained on. Fitting two sources to them adds 0.5 % to its error."""
 SEGMENT_CONTEXT = max(SEGMENT_WINDOWS + 1, CONTEXT_WINDOWS)
 """Windows that a segment is made from: its own, and some before."""
 MEMORY_WINDOWS = MEMORY * SEGMENT_WINDOWS + SEGMENT_CONTEXT
@@ -38,7 +38,7 @@ def spectra(windows: Windows) -> Complex:
 
 
 def reference_spectra(windows: Windows) -> Complex:
-    """Likewise, but each ramp is less what its own harmonic gives when steady."""
+    """As `spectra`, but each ramp is less what its own harmonic gives when steady."""
     values, harmonics = spectra(windows), np.array(windows.layout.harmonics)[:, None]
     samples = np.maximum(windows.samples_per_period[:, None], 2 * harmonics)
     steady = -1j / (samples * np.tan(np.pi * harmonics / samples))  # see `kernels.tapered`
@@ -64,10 +64,10 @@ def detrender(t: Real, usable: Mask, order: Index | int) -> Real:
 
 @dataclass(frozen=True, slots=True)
 class SourceCurrent:
-    """What the transmitter did for most of some windows: sent, or kept quiet.
+    """The current's shape over some windows, for the state that prevailed: on or off.
 
-    ``alike`` [window] marks the windows in which it did so. ``shape`` [column, window] is the
-    current over its mean size, and one where there is none. ``sent`` is [harmonic].
+    ``alike`` [window] marks the windows in that state. ``shape`` [column, window] is the current
+    over its mean size, and one where there is none. ``sent`` is [harmonic].
     """
 
     alike: Mask
@@ -76,7 +76,7 @@ class SourceCurrent:
 
     @classmethod
     def of(cls, current: Current, layout: SpectraLayout) -> "SourceCurrent":
-        """From one row of judged current."""
+        """From the first row of a `Current`."""
         on, off, amperes = current.usable[0], current.off[0], current.amperes[0]
         shape = np.ones((len(partners(layout)), len(on)), complex)
         if on.sum() <= off.sum():
@@ -88,7 +88,10 @@ class SourceCurrent:
 
 @dataclass(frozen=True, slots=True)
 class TrainingSegment:
-    """A receiver's ``residuals`` [row, column, window] about a trend of some ``order`` [row]."""
+    """One segment of receiver channels, detrended.
+
+    ``residuals`` [row, column, window] lie about a trend of some ``order`` [row].
+    """
 
     residuals: Complex
     usable: Mask
@@ -116,10 +119,11 @@ class TrainingSegment:
 
 @dataclass(frozen=True, slots=True)
 class ReferenceSegment:
-    """References' ``values`` [channel, column, window] over the current's shape, trend and all.
+    """One segment of reference channels, not detrended.
 
-    The masks are [channel, window]: ``whole`` windows can be learnt from, and ``calm`` ones hold
-    no transient either. ``sent`` is [channel, harmonic].
+    ``values`` [channel, column, window] are divided by the current's shape. The masks are [channel,
+    window]: ``whole`` windows can be trained on, and ``calm`` ones hold no transient either.
+    ``sent`` is [channel, harmonic].
     """
 
     values: Complex

@@ -1,4 +1,4 @@
-"""Decide which reference channels to trust for a stack, and say why not the others."""
+"""Selects the reference channels to use for a stack, and names the fault of each other one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -31,10 +31,10 @@ class ReferenceFault(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class ReferenceSelection:
-    """The trusted ``channels``, if any, and the ``sources`` [column, source, window] in them.
+    """The reference ``channels`` chosen for a stack, and their ``sources``.
 
-    The sources hold in the ``sound`` windows. ``spiked`` names trusted channels that were set
-    aside for a window or a few.
+    ``sources`` is [column, source, window], and holds in the ``sound`` windows. ``spiked`` names
+    chosen channels that were set aside for a window or a few.
     """
 
     faults: dict[int, ReferenceFault]
@@ -45,65 +45,68 @@ class ReferenceSelection:
 
 
 class ReferenceSelector:
-    """All reference channels, with their ``segments`` and the number of the station of each."""
+    """Chooses the usable reference channels, from one run of training ``segments``.
+
+    ``stations`` [channel] is the number of each channel's station.
+    """
 
     def __init__(
         self, segments: Sequence[ReferenceSegment], stations: Index, layout: SpectraLayout
     ) -> None:
         self._segments, self._stations, self._layout = segments, stations, layout
         self._whole = np.concatenate([segment.whole for segment in segments], axis=1)
-        self._learnt: dict[tuple[int, ...], tuple[ReferenceModes, LeakageTest]] = {}
+        self._fits: dict[tuple[int, ...], tuple[ReferenceModes, LeakageTest]] = {}
 
-    def field(self, channels: Sequence[int]) -> ReferenceModes:
-        return self._learn(list(channels))[0]
+    def modes(self, channels: Sequence[int]) -> ReferenceModes:
+        return self._fit(list(channels))[0]
 
-    def judge(
+    def select(
         self,
         windows: Windows,
         source: SourceCurrent,
         earlier: int,
-        barred: dict[int, ReferenceFault],
+        excluded: dict[int, ReferenceFault],
         spare: Mask,
     ) -> ReferenceSelection:
-        """Judge the windows under a stack, which follow the first ``earlier`` segments.
+        """Choose channels for a stack's windows, which follow the first ``earlier`` segments.
 
-        The ``barred`` channels are out already. The ``spare`` ones [channel] are expected to hear
-        the transmitter now and then, so they are the first to be suspected.
+        The ``excluded`` channels are out already. The ``spare`` ones [channel] are expected to pick
+        up the transmitter now and then, so they are the first to be suspected.
         """
-        faults = barred | _outages(windows.state)
+        faults = excluded | _outages(windows.state)
         now = ReferenceSegment.of(windows, source, windows.state.shape[1])
         values, present = reference_spectra(windows), windows.state == WindowState.GOOD
         suspects = set(self._stations[spare].tolist())
         while channels := self._trained(faults):
-            field, leakage = self._learn(channels)
-            if field.dof < max(FEWEST_DOF, len(channels) + 2):
+            modes, leakage = self._fit(channels)
+            if modes.dof < max(FEWEST_DOF, len(channels) + 2):
                 faults[channels[-1]] = ReferenceFault.UNTRAINED
                 continue
             if contaminated := leakage.contaminated(now.take(channels), earlier, suspects):
-                if not suspects.issuperset(contaminated):  # the spares were blamed for its line
+                if not suspects.issuperset(contaminated):  # its line was put down to the spares
                     faults = {
                         c: fault
                         for c, fault in faults.items()
                         if not (spare[c] and fault == ReferenceFault.HEARS_TRANSMITTER)
                     }
-                heard = np.flatnonzero(np.isin(self._stations, contaminated)).tolist()
-                faults |= {c: ReferenceFault.HEARS_TRANSMITTER for c in heard if c in channels}
+                leaking = np.flatnonzero(np.isin(self._stations, contaminated)).tolist()
+                faults |= {c: ReferenceFault.HEARS_TRANSMITTER for c in leaking if c in channels}
                 continue
-            spikes = field.spikes(values[channels], present[channels])
+            spikes = modes.spikes(values[channels], present[channels])
             if spikes.mean(axis=1).max() >= _TOO_MANY:
                 faults[channels[spikes.sum(axis=1).argmax()]] = ReferenceFault.SPIKES
                 continue
-            repaired, sound = field.repair(values[channels], present[channels] & ~spikes)
+            repaired, sound = modes.repair(values[channels], present[channels] & ~spikes)
             spiked = tuple(np.compress(spikes.any(axis=1), channels).tolist())
-            sources = field.sources(repaired)
+            sources = modes.sources(repaired)
             # A steady line at any harmonic, such as a logger's tick, gives the ramps a mean.
-            slopes = sources[: len(source.sent), field.modes :]
+            slopes = sources[: len(source.sent), modes.count :]
             slopes -= (slopes @ sound)[..., None] / max(sound.sum(), 1)
             return ReferenceSelection(faults, tuple(channels), spiked, sources, sound)
         return ReferenceSelection(faults, (), (), values[:0], present[0] & False)
 
     def _trained(self, faults: dict[int, ReferenceFault]) -> list[int]:
-        """The faultless channels, less those that would leave too little to learn from."""
+        """The faultless channels, less those that would leave too little to train on."""
         channels = [c for c in range(len(self._stations)) if c not in faults]
         counts = self._whole.sum(axis=1)
         while len(channels) > 1:
@@ -113,13 +116,13 @@ class ReferenceSelector:
             faults[channels.pop(counts[channels].argmin())] = ReferenceFault.UNTRAINED
         return channels
 
-    def _learn(self, channels: list[int]) -> tuple[ReferenceModes, LeakageTest]:
+    def _fit(self, channels: list[int]) -> tuple[ReferenceModes, LeakageTest]:
         key = tuple(channels)
-        if key not in self._learnt:
+        if key not in self._fits:
             segments = [segment.take(channels) for segment in self._segments]
-            field = ReferenceModes(segments, self._layout)
-            self._learnt[key] = field, LeakageTest(field, self._stations[channels], segments)
-        return self._learnt[key]
+            modes = ReferenceModes(segments, self._layout)
+            self._fits[key] = modes, LeakageTest(modes, self._stations[channels], segments)
+        return self._fits[key]
 
 
 def _outages(state: Index) -> dict[int, ReferenceFault]:

@@ -1,4 +1,4 @@
-"""Learn how each receiver channel sees the sources: the rows w_k of the paper's eq. 3.
+"""Fits each receiver channel's response to the sources: the rows w_k of the paper's eq. 3.
 
 Each row is regressed on the modes of the references, the strongest first, and keeps as many as its
 own data support: none if it sees no MT, two under plane waves, more in man-made noise.
@@ -27,17 +27,18 @@ _CERTAIN = 12.0
 
 @dataclass(frozen=True, slots=True)
 class TransferTensor:
-    """``tensor`` [row, column, source] predicts a row's MT from `ReferenceModes.sources`.
+    """The fitted response of some receiver channels to the MT sources.
 
-    The rest are [row, column]. ``coherence`` is the share of the noise power that it explained in
-    training, with ``rank`` modes. ``doubt`` multiplies a cleaned variance, for its own error.
-    ``dof`` [row] is how much there was to learn from.
+    ``tensor`` [row, column, source] predicts a row's MT from `ReferenceModes.sources`. The rest are
+    [row, column]. ``coherence`` is the share of the noise power that it explained in training, with
+    ``rank`` modes. ``var_inflation`` multiplies a cleaned variance, for the tensor's own error.
+    ``dof`` [row] is the degrees of freedom of the training.
     """
 
     tensor: Complex
     coherence: Real
     rank: Index
-    doubt: Real
+    var_inflation: Real
     dof: Index
 
     @classmethod
@@ -64,17 +65,17 @@ class _Powers:
     dof: Index
 
     @classmethod
-    def of(cls, segments: Sequence[TrainingSegment], field: ReferenceModes) -> "_Powers":
+    def of(cls, segments: Sequence[TrainingSegment], modes: ReferenceModes) -> "_Powers":
         had = np.stack([segment.usable for segment in segments], axis=1)
         order = np.stack([segment.order for segment in segments], axis=1)
-        usable = had & field.usable
+        usable = had & modes.usable
         codes = (np.arange(len(segments)) * 16 + order << SEGMENT_WINDOWS) + usable @ (
             1 << np.arange(SEGMENT_WINDOWS)
         )
         _, first, pattern = np.unique(codes, return_index=True, return_inverse=True)
         pattern, (rows, numbers) = pattern.reshape(codes.shape), np.divmod(first, len(segments))
         detrend = detrender(SEGMENT_T, usable[rows, numbers], order[rows, numbers])
-        sources = field.past_sources[numbers] @ detrend[:, None]
+        sources = modes.past_sources[numbers] @ detrend[:, None]
         among = (sources.conj() @ sources.swapaxes(2, 3)).swapaxes(0, 1)
 
         own = np.empty((len(among), *codes.shape))
@@ -85,7 +86,7 @@ class _Powers:
                 residuals = residuals @ detrend[pattern[:, number]]
             residuals = residuals.swapaxes(0, 1)
             own[..., number] = np.vecdot(residuals, residuals).real
-            cross[:, :, number] = residuals @ field.past_sources[number].conj().swapaxes(1, 2)
+            cross[:, :, number] = residuals @ modes.past_sources[number].conj().swapaxes(1, 2)
         dof = np.maximum(usable.sum(axis=2) - order - 1, 0)
         return cls(own, cross, among.reshape(*among.shape[:2], -1), pattern, dof)
 
@@ -107,25 +108,25 @@ class _Powers:
 
     def weights(self, left: Real) -> Real:
         """The inverse of each segment's noise, so that a disturbed one counts for little."""
-        taught: Mask = self.dof > 1
+        usable: Mask = self.dof > 1
         noise = left / np.maximum(self.dof, 1)
-        return np.asarray(taught / (np.maximum(noise, quantile(noise, taught, _QUIET)) + TINY))
+        return np.asarray(usable / (np.maximum(noise, quantile(noise, usable, _QUIET)) + TINY))
 
-    def leverage(self, modes: int) -> Real:
+    def leverage(self, mode_count: int) -> Real:
         """[column, row, segment]: how many times the usual power the sources had, at least one."""
         size = self.cross.shape[-1]
-        trace = self.among[..., : modes * (size + 1) : size + 1].real.sum(axis=2)
+        trace = self.among[..., : mode_count * (size + 1) : size + 1].real.sum(axis=2)
         level = trace[:, self.pattern] / np.maximum(self.dof, 1)
         return np.asarray(np.maximum(level / (quantile(level, self.dof > 1) + TINY), 1))
 
 
-def learn(segments: Sequence[TrainingSegment], field: ReferenceModes) -> TransferTensor:
-    """From the rows' segments, which are those of the field."""
-    powers = _Powers.of(segments, field)
+def fit_transfer(segments: Sequence[TrainingSegment], modes: ReferenceModes) -> TransferTensor:
+    """Fit the tensor of the rows in ``segments``, which span the same windows as ``modes``."""
+    powers = _Powers.of(segments, modes)
     dof = (powers.dof * (powers.dof > 1)).sum(axis=1)
-    # Half of the data must be left to judge the fit by.
+    # Half of the data must be left to estimate the noise from.
     allowed = (np.arange(powers.cross.shape[-1]) < dof[:, None] // 2) & (dof[:, None] >= FEWEST_DOF)
-    weights = powers.weights(powers.own) / powers.leverage(field.modes)
+    weights = powers.weights(powers.own) / powers.leverage(modes.count)
     for remaining in reversed(range(_PASSES)):
         matrix, right = powers.pooled(weights)
         total = np.vecdot(weights, powers.own)
@@ -142,8 +143,8 @@ def learn(segments: Sequence[TrainingSegment], field: ReferenceModes) -> Transfe
     return TransferTensor(
         tensor=tensor.swapaxes(0, 1),
         coherence=(np.vecdot(explained, kept) / (total + TINY)).T,
-        rank=(strength[..., : field.modes] > _CERTAIN).sum(axis=2).T,
-        doubt=((dof + terms_used) / np.maximum(dof - terms_used, 1)).T,
+        rank=(strength[..., : modes.count] > _CERTAIN).sum(axis=2).T,
+        var_inflation=((dof + terms_used) / np.maximum(dof - terms_used, 1)).T,
         dof=dof,
     )
 

@@ -1,4 +1,4 @@
-"""Judge the transmitter's current, window by window, before anything is divided by it."""
+"""The measured current of each window, and whether it is fit to divide by."""
 
 from dataclasses import dataclass, fields
 
@@ -55,8 +55,8 @@ class Current:
         return mean
 
 
-def judge_current(windows: Windows, gain: float, least_a: float) -> Current:
-    """Judge one row of windows for each stack. ``gain`` turns a sample into amperes."""
+def measure_current(windows: Windows, gain: float, least_a: float) -> Current:
+    """The current, from one row of windows for each stack. ``gain`` turns samples into amperes."""
     present = windows.state == WindowState.GOOD
     columns = windows.coefficients(len(windows.layout.fitted))
     size = np.linalg.norm(columns, axis=1)
@@ -121,5 +121,5 @@ def _steadiness(columns: Complex, size: Real, on: Mask, off: Mask) -> tuple[Mask
     known = np.asarray(steady.any(axis=1))
     # Too few windows to tell is no reason to refuse them, unless the current has just switched.
     switched = np.pad(off, ((0, 0), (1, 1)))
-    doubtful = straight.any(axis=1, keepdims=True) | switched[:, 2:] | switched[:, :-2]
-    return on & ~known & doubtful, slope * known[:, None]
+    testable = straight.any(axis=1, keepdims=True) | switched[:, 2:] | switched[:, :-2]
+    return on & ~known & testable, slope * known[:, None]

@@ -1,4 +1,4 @@
-"""Mains hum: where it falls once sampled, and when it spoils a harmonic.
+"""Mains hum: its aliased frequencies, and the test for hum on a harmonic.
 
 Far from a harmonic the taper shuts it out. Close to one it leaks in, too slowly varying for the
 scatter to show all of it. Right on one it is as steady as the signal.
@@ -21,10 +21,10 @@ _STANDS_OUT = 1.5  # times the TF at the harmonic below
 _LOUD = 30.0  # times the other noise, in power
 
 
-def spoilt_by_hum(
+def affected_by_hum(
     windows: Windows, used: Mask, tf: Complex, var: Real, dof: Real, amperes: Complex
 ) -> Mask:
-    """[row], from the windows ``used`` [row, window] and their stacks [row, harmonic].
+    """[row]: whether hum affects a stack [row, harmonic] of the windows ``used`` [row, window].
 
     A good anti-alias filter leaves no hum, so the frequency alone proves nothing. Hum that wanders
     is seen in the mismatch. Hum that does not shows as a TF that stands above the one below it,

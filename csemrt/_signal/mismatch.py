@@ -77,7 +77,7 @@ def _mean_square(values: Real) -> Real:
 
 @lru_cache(maxsize=64)
 def _shapes(count: int, mains: tuple[float, ...]) -> tuple[Real, tuple[int, int], Real]:
-    """[sample, term] for drift, hum and outline, and the terms at which the last two start.
+    """The basis [sample, term] of drift, hum and outline, and where the last two start.
 
     They are orthogonal, and scaled so that a term's square is its mean square. Also returns
     [term, line], which is one where a term of the hum belongs to a line.
@@ -112,10 +112,11 @@ def _change(samples: Real, samples_per_period: float) -> Real:
 
 
 def _aliasing(samples: Real, sharp: Real) -> Real:
-    """An edge that no filter has rounded slips by a whole sample now and then.
+    """[row]: the variance that aliasing adds to a sample.
 
-    The third difference of a step of height h holds 6h², and a slip is one sample wrong by h.
-    Noise is rough too, but it shows in the ``sharp`` mismatch as well.
+    An edge that no filter has rounded slips by a whole sample now and then. The third difference of
+    a step of height h holds 6h², and a slip is one sample wrong by h. Noise is rough too, but it
+    shows in the ``sharp`` mismatch as well.
     """
     roughness = _mean_square(np.diff(samples[:, : samples.shape[1] // 2 + 3], 3, axis=1))
     return np.maximum(roughness - 2 * sharp, 0) / 12

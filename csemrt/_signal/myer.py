@@ -10,7 +10,7 @@ from csemrt._signal.windows import Estimate, Windows, WindowState
 
 
 def myer_stack(windows: Windows, current: Current, t: Real, median: bool) -> Estimate:
-    """The mean or median of the last ``len(t)`` windows; no window is judged an outlier.
+    """The mean or median of the last ``len(t)`` windows; no window is rejected as an outlier.
 
     The variance is that of the residuals about a linear trend, divided by their count.
     """

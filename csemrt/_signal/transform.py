@@ -1,4 +1,4 @@
-"""Samples to window features: the only step that touches every sample."""
+"""Samples to window spectra: the only step that touches every sample."""
 
 import math
 from typing import NamedTuple
@@ -58,13 +58,13 @@ def transform_samples(
     full_scale: Real,
     conflict: Mask,
 ) -> Real:
-    """Turn windows of samples [row, sample], NaN where missing, into features [row, feature].
+    """Turn windows of samples [row, sample], NaN where missing, into spectra [row, value].
 
     The other arrays are [row]. ``late_periods`` is how late the kernel lies on the true period.
     ``samples`` is overwritten.
     """
     at = layout.at
-    features = np.zeros((len(samples), len(layout.blank)))
+    spectra = np.zeros((len(samples), len(layout.blank)))
     middle = samples.shape[1] // 2
     low = np.minimum.reduceat(samples, [0, middle], axis=1)
     high = np.maximum.reduceat(samples, [0, middle], axis=1)
@@ -91,33 +91,33 @@ def transform_samples(
             samples, cut.samples_per_period, cut.delay, lines
         )
         rounding = _rounding(samples, low, high)
-        features[:, at["hum"]] = hum
-        features[:, at["sketch"]] = sketch.reshape(len(samples), -1)
-        features[:, at["mismatch"]] = mismatch.reshape(len(samples), -1)
-        features[:, at["grain"].start] = rounding + aliasing
+        spectra[:, at["hum"]] = hum
+        spectra[:, at["sketch"]] = sketch.reshape(len(samples), -1)
+        spectra[:, at["mismatch"]] = mismatch.reshape(len(samples), -1)
+        spectra[:, at["grain"].start] = rounding + aliasing
         noisy = mismatch[..., 0].min(axis=1) > rounding
     else:
         kernel = kernels.untapered(cut.samples_per_period, layout.columns)
         noisy = ~unusable  # one period cannot tell
-    features[:, at["piled"].start] = _piled_up(samples, cut, low, high, noisy)
-    features[:, : kernel.shape[1]] = samples @ kernel
+    spectra[:, at["piled"].start] = _piled_up(samples, cut, low, high, noisy)
+    spectra[:, : kernel.shape[1]] = samples @ kernel
 
     if layout.dense:
         dense = window_spectrum(samples, cut.samples_per_period, cut.delay, layout.dense)
-        features[:, at["dense_re"]], features[:, at["dense_im"]] = dense.real, dense.imag
+        spectra[:, at["dense_re"]], spectra[:, at["dense_im"]] = dense.real, dense.imag
     if late_periods.any():
-        _turn_back(features, layout, late_periods)
-    features[:, at["swing"].start] = high - low
-    features[:, at["samples_per_period"]] = cut.samples_per_period
-    features[:, at["state"].start] = state
-    return features
+        _undo_delay(spectra, layout, late_periods)
+    spectra[:, at["swing"].start] = high - low
+    spectra[:, at["samples_per_period"]] = cut.samples_per_period
+    spectra[:, at["state"].start] = state
+    return spectra
 
 
-def _turn_back(features: Real, layout: SpectraLayout, late_periods: Real) -> None:
+def _undo_delay(spectra: Real, layout: SpectraLayout, late_periods: Real) -> None:
     """Undo the phase that a late kernel gives."""
     parts = {"": layout.columns, "ramp_": layout.harmonics, "dense_": range(1, layout.dense + 1)}
     for prefix, harmonics in parts.items():
-        re, im = features[:, layout.at[prefix + "re"]], features[:, layout.at[prefix + "im"]]
+        re, im = spectra[:, layout.at[prefix + "re"]], spectra[:, layout.at[prefix + "im"]]
         turned = (re + 1j * im) * np.exp(-2j * np.pi * late_periods[:, None] * harmonics)
         re[:], im[:] = turned.real, turned.imag
 
@@ -131,7 +131,7 @@ def _rounding(samples: Real, low: Real, high: Real) -> Real:
 
 
 def _piled_up(samples: Real, cut: WindowCut, low: Real, high: Real, noisy: Mask) -> Mask:
-    """Find rows that sit on a rail that nobody declared.
+    """[row]: whether the samples clip at a level that was not declared.
 
     A square wave with no noise sits on its extremes too, and so does a converter that moves by a
     count or two; neither is clipped.

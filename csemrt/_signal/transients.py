@@ -13,7 +13,7 @@ from csemrt._signal.mismatch import DRIFT_TERMS
 from csemrt._signal.rows import new, quantile, running_least, stacked
 from csemrt._signal.windows import Windows
 
-CONTEXT_WINDOWS = 16  # a stack with fewer borrows earlier windows to learn what is usual
+CONTEXT_WINDOWS = 16  # a stack with fewer borrows earlier windows to find the usual level
 _FEWEST_WINDOWS = 5
 # The usual level is the lower quartile, so that a burst over half of a stack still stands out.
 _USUAL = 0.25
@@ -25,20 +25,20 @@ _SIGMAS = 14.0
 _GRADUAL = 2.0  # the mismatch may grow by this factor from one window to the next
 _ALIKE = 0.6  # of a sketch's power: a neighbour that differs by less shows the same signal
 _LOG_HUGE = 600.0
-_RESTLESS = 8.0  # times the usual change
+_FAST_CHANGE = 8.0  # times the usual change
 
 
 @dataclass(frozen=True, slots=True)
 class Transients:
-    """``windows`` that touch a transient, and ``periods`` that hold one. Both [row, window].
+    """The ``windows`` that touch a transient, and the ``periods`` that hold one: [row, window].
 
-    ``restless`` [row] tells where the signal changes far faster in some windows than in others, as
-    it does under the antenna.
+    ``fast_changing`` [row] tells where the signal changes far faster in some windows than in
+    others, as it does under the antenna.
     """
 
     windows: Mask
     periods: Mask
-    restless: Mask
+    fast_changing: Mask
 
     def joined(self, below: "Transients") -> "Transients":
         return Transients(
@@ -47,22 +47,22 @@ class Transients:
 
 
 def find_transients(windows: Windows, usable: Mask, ripple: Real | None = None) -> Transients:
-    """Judge the ``usable`` [row, window] windows.
+    """Find the transients among the ``usable`` [row, window] windows.
 
     ``ripple`` [row, window] is the current's: see `Current`. The field repeats no better than it.
     """
-    judged = usable & (usable.sum(axis=1, keepdims=True) >= _FEWEST_WINDOWS)
-    use = judged[:, None, None]
-    grain = (quantile(windows.grain, judged) + TINY)[:, None, None]
+    tested = usable & (usable.sum(axis=1, keepdims=True) >= _FEWEST_WINDOWS)
+    use = tested[:, None, None]
+    grain = (quantile(windows.grain, tested) + TINY)[:, None, None]
     mismatch = windows.mismatch
     samples = np.maximum(windows.samples_per_period.max(axis=1) / 2, 1)[:, None, None]
     usual = _usual(mismatch, use, _mostly_hit(samples[..., None])) + _WHITE_GAIN * grain
-    growth = _growth(windows.sketch, judged, grain[:, 0, 0])
+    growth = _growth(windows.sketch, tested, grain[:, 0, 0])
     gradual = _envelope(np.where(use, np.maximum(mismatch, usual), np.inf)) / _GRADUAL
     level = usual * growth[:, None, None]
     if ripple is not None:
         signal = windows.power
-        rippling = (ripple * quantile(signal, judged))[:, None, None]
+        rippling = (ripple * quantile(signal, tested))[:, None, None]
         level, gradual = level + rippling, gradual + rippling
 
     # Red noise has fewer independent samples than it has samples.
@@ -71,16 +71,18 @@ def find_transients(windows: Windows, usable: Mask, ripple: Real | None = None) 
     sharp_limit = _limit(samples)
     broad_limit = np.maximum(np.minimum(_limit(samples * whiteness), _RED_LIMIT), sharp_limit)
     scaled = mismatch / np.stack([broad_limit, sharp_limit], axis=2)
-    loud = (scaled / level).max(axis=2) * judged[:, None]
-    sudden = (scaled / np.maximum(level, gradual)).max(axis=2) * judged[:, None]
-    restless = np.asarray(growth.max(axis=1) > _RESTLESS)
+    loud = (scaled / level).max(axis=2) * tested[:, None]
+    sudden = (scaled / np.maximum(level, gradual)).max(axis=2) * tested[:, None]
+    fast_changing = np.asarray(growth.max(axis=1) > _FAST_CHANGE)
     # What began suddenly is a transient for as long as it lasts.
-    worst = np.where(_runs_with(loud > 1, (sudden > 1) & ~restless[:, None, None]), loud, sudden)
-    strides = _locate(worst, mismatch[:, :, 0], judged[:, None])
+    worst = np.where(
+        _runs_with(loud > 1, (sudden > 1) & ~fast_changing[:, None, None]), loud, sudden
+    )
+    strides = _locate(worst, mismatch[:, :, 0], tested[:, None])
     return Transients(
-        windows=(strides[..., :-1] | strides[..., 1:]).any(axis=1) & judged,
+        windows=(strides[..., :-1] | strides[..., 1:]).any(axis=1) & tested,
         periods=strides[:, 1, :-1] | strides[:, 0, 1:],
-        restless=restless,
+        fast_changing=fast_changing,
     )
 
 
@@ -95,14 +97,20 @@ def _runs_with(mask: Mask, seeds: Mask) -> Mask:
 
 
 def _usual(energy: Real, use: Mask, mostly_hit: Real | float = _MOSTLY_HIT) -> Real:
-    """Reduce [row, cell, ..., window] to one cell and one window. Sharing it steadies it."""
+    """The usual level of energy [row, cell, ..., window], reduced to one cell and one window.
+
+    Sharing it between the cells steadies it.
+    """
     usual = quantile(energy, use, _USUAL).mean(axis=1, keepdims=True)
     least = np.where(use, energy, np.inf).min(axis=(1, -1), keepdims=True)
     return np.asarray(np.minimum(usual, mostly_hit * least))
 
 
 def _mostly_hit(samples: Real) -> Real:
-    """More for very few samples: a mean square of ν terms is under ε with the chance ε^(ν/2)."""
+    """The ratio of quartile to least above which the quartile itself holds a transient.
+
+    It is higher for very few samples: a mean square of ν terms is under ε with the chance ε^(ν/2).
+    """
     return np.maximum(_MOSTLY_HIT, 1e6 ** (2 / np.maximum(samples - DRIFT_TERMS, 1)))
 
 
@@ -112,16 +120,16 @@ def _limit(samples: Real) -> Real:
     return limit
 
 
-def _growth(sketch: Real, judged: Mask, floor: Real) -> Real:
+def _growth(sketch: Real, tested: Mask, floor: Real) -> Real:
     """[row, window]: how much more than usual the signal itself is changing, in power.
 
     It takes three alike sketches in a row to show that. Two transients can make two alike.
     """
     energy = _power(sketch)
-    apart = np.where(judged[:, 1:] & judged[:, :-1], _power(np.diff(sketch)), np.inf)
+    apart = np.where(tested[:, 1:] & tested[:, :-1], _power(np.diff(sketch)), np.inf)
     apart = _padded(apart, np.inf)
     alike = np.maximum(apart[:, 1:], apart[:, :-1]) < _ALIKE * energy
-    growth = energy * alike / (3 * _usual(energy[:, None], judged[:, None])[:, 0] + floor)
+    growth = energy * alike / (3 * _usual(energy[:, None], tested[:, None])[:, 0] + floor)
     # Taking in the neighbours bridges the moment at which a passing signal stands still.
     for _ in range(2):
         beside = _padded(growth, 0)
@@ -150,10 +158,10 @@ def _envelope(energy: Real) -> Real:
     return envelope
 
 
-def _locate(excess: Real, energy: Real, judged: Mask) -> Mask:
+def _locate(excess: Real, energy: Real, tested: Mask) -> Mask:
     """[row, cell, stride]: the strides behind each ``excess`` [row, cell, window] above one."""
-    # A neighbour that could not be judged is the likelier culprit than one that looks clean.
-    suspicion = _padded(np.where(judged, excess, 1.0), 1.0)
+    # A neighbour that could not be tested is a likelier cause than one that looks clean.
+    suspicion = _padded(np.where(tested, excess, 1.0), 1.0)
     hit = suspicion > 1
     strides = hit[..., :-1] & hit[..., 1:]
     lone = hit[..., 1:-1] & ~hit[..., :-2] & ~hit[..., 2:]

@@ -83,7 +83,7 @@ class Basis:
 
 @lru_cache(maxsize=16)
 def _shared_basis(t: bytes, weights: bytes) -> Basis:
-    """Of one row. One batch of stations after another asks for the same."""
+    """The basis of one row, cached: one batch of stations after another asks for the same."""
     return Basis.on(np.frombuffer(t), np.frombuffer(weights)[None])
 
 
@@ -108,7 +108,7 @@ def up_to(order: Index) -> Real:
 
 
 def _choose_order(basis: Basis, data: Complex, terms: Complex) -> Index:
-    """[row, column]: mean and slope always, and up to the highest term that an F-test accepts."""
+    """[row, column]: the highest order that an F-test accepts, and at least a line."""
     total, explained = dot(power(data), basis.weights[:, None])[..., None], power(terms)
     left = np.maximum(total - running_sum(explained), _ARITHMETIC * total)
     spare = arranged(basis.count[:, None, None] - 1 - ORDERS)
@@ -135,7 +135,10 @@ class Fit:
 
     @classmethod
     def through(cls, t: Real, data: Complex, weights: Real) -> "Fit":
-        """Rows that have lost no window have the same weights, and are far cheaper together."""
+        """Fit a trend under weights [row, window].
+
+        Rows that have lost no window have the same weights, and are far cheaper together.
+        """
         usual = weights.max(axis=0)
         odd = np.flatnonzero((weights != usual).any(axis=1))
         if len(weights) < _SHARING_ROWS + 3 * len(odd):
@@ -148,7 +151,7 @@ class Fit:
 
     @classmethod
     def on(cls, basis: Basis, data: Complex) -> "Fit":
-        """The basis has a row for each of the data's, or one for all."""
+        """Fit a trend on a basis, which has a row for each of the data's, or one for all."""
         terms = basis.project(data)
         order = _choose_order(basis, data, terms)
         residuals = data - basis.evaluate(terms * up_to(order))

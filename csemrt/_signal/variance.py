@@ -47,11 +47,11 @@ def noise_variance(fit: Fit, columns: tuple[int, ...], divisor: Real) -> tuple[R
 def shift_variance(
     fit: Fit, data: Complex, columns: tuple[int, ...], divisor: Real, tf: Complex
 ) -> Real:
-    """[row, harmonic]: zero, unless the windows lie at more than one level.
+    """[row, harmonic]: the variance due to a level shift, or zero if there is none.
 
-    That is what a change of gain does, or a disturbance that repeats with the waveform. Each window
-    then agrees with its neighbours, and yet no trend passes near them all. Nothing tells which
-    level is right, so their whole spread is the error.
+    A change of gain puts the windows at more than one level, as does a disturbance that repeats
+    with the waveform. Each window then agrees with its neighbours, and yet no trend passes near
+    them all. Nothing tells which level is right, so their whole spread is the error.
     """
     wanted, variance = tf.shape[1], np.zeros_like(tf, float)
     used, squares, order = fit.basis.weights > 0, fit.squares[:, :wanted], fit.order[:, :wanted]

@@ -1,4 +1,4 @@
-"""What is kept of a window once it is transformed, and what a stack of windows gives."""
+"""Transformed windows: their layout, their state, and the estimate that a stack of them gives."""
 
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -12,8 +12,8 @@ from csemrt._signal.rows import dot
 from csemrt._signal.trend import join
 
 # Harmonics at which the noise is sampled: but for the first they are even, where most waveforms
-# send nothing. The low ones tell the noise's colour and help to judge each window. None is an alias
-# of the mains at the usual 4 s and 62.5 Hz.
+# send nothing. The low ones tell the noise's colour and help to weight each window. None is an
+# alias of the mains at the usual 4 s and 62.5 Hz.
 _LOW_PROBES = (1, 2, 4, 6, 12, 18)
 _HIGH_PROBES = (26, 40, 64, 100, 160, 250, 400)
 
@@ -31,7 +31,7 @@ class WindowState:
 
 @dataclass(frozen=True)
 class SpectraLayout:
-    """The order of a window's features. All are real, so that a window is one vector.
+    """Where each quantity lies in a window's spectra. All are real, so a window is one vector.
 
     ``dense`` is how many harmonics are kept, one and all, for the time domain.
     """
@@ -72,28 +72,28 @@ class SpectraLayout:
 
     @cached_property
     def blank(self) -> Real:
-        """The features of a window whose samples never came."""
-        features = np.zeros(self.at["state"].stop)
-        features[self.at["state"]] = WindowState.GAP
-        return features
+        """The spectra of a window whose samples never came."""
+        spectra = np.zeros(self.at["state"].stop)
+        spectra[self.at["state"]] = WindowState.GAP
+        return spectra
 
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """Consecutive windows of some rows. ``features`` is [row, feature, window].
+    """Consecutive windows of some rows. ``spectra`` is [row, value, window].
 
     Values are in the units of the samples, and always finite: a window that cannot be used holds
     zeros, and says why in its state.
     """
 
     layout: SpectraLayout
-    features: Real
+    spectra: Real
 
     def _part(self, name: str) -> Real:
-        return self.features[:, self.layout.at[name]]
+        return self.spectra[:, self.layout.at[name]]
 
     def last(self, count: int) -> "Windows":
-        return Windows(self.layout, self.features[..., -count:])
+        return Windows(self.layout, self.spectra[..., -count:])
 
     def coefficients(self, count: int | None = None) -> Complex:
         """[row, column, window], for the first ``count`` of the layout's columns."""
@@ -118,12 +118,12 @@ class Windows:
     @property
     def sketch(self) -> Real:
         """[row, cell, term, window]: see `mismatch.compare_halves`."""
-        return self._part("sketch").reshape(len(self.features), 2, SKETCH, -1)
+        return self._part("sketch").reshape(len(self.spectra), 2, SKETCH, -1)
 
     @property
     def mismatch(self) -> Real:
         """[row, cell, band, window]: see `mismatch.compare_halves`."""
-        return self._part("mismatch").reshape(len(self.features), 2, BANDS, -1)
+        return self._part("mismatch").reshape(len(self.spectra), 2, BANDS, -1)
 
     @property
     def hum(self) -> Real:
@@ -163,7 +163,7 @@ class Estimate:
     ``tf``, ``var`` and ``dof`` are [row, harmonic]. The rest are [row, window], but ``poor_fit``
     and ``level_shift``, which are [row]. ``weights`` is zero for a window left out. ``transient``
     marks the windows left out for touching a transient, ``erratic`` those for lying far off the
-    trend, and ``outliers`` the periods to blame for either.
+    trend, and ``outliers`` the periods that caused either.
     """
 
     tf: Complex

@@ -97,17 +97,17 @@ def test_work_done_in_turns_gives_the_same_stacks(expected, most_windows, every)
 
 
 def test_a_turn_either_trains_or_stacks(monkeypatch):
-    engine, learn, taught = Engine(SCENE.settings(), new=True), training.learn, []
-    monkeypatch.setattr(training, "learn", lambda *given: taught.append(1) or learn(*given))
+    engine, fit, fits = Engine(SCENE.settings(), new=True), training.fit_transfer, []
+    monkeypatch.setattr(training, "fit_transfer", lambda *given: fits.append(1) or fit(*given))
     trainings = 0
     for block in delayed(1):
         engine.push(block)
         while engine.busy:
             output = engine.advance(480)
             receivers = [s for s in output.running if s.station not in REFERENCES]
-            assert not (taught and receivers)
-            trainings += len(taught)
-            taught.clear()
+            assert not (fits and receivers)
+            trainings += len(fits)
+            fits.clear()
     assert trainings >= 5
 
 
@@ -165,7 +165,7 @@ def test_samples_that_the_engine_missed_make_all_that_learns_from_them_stale():
     half = 2 * len(blocks) // 3
     run(engine, [*blocks[:half], lost], every=5)
     (mt,) = engine.reference_syncs
-    (missed_span,) = (span for span in mt.take_missed_span() if not span.opening)
+    (missed_span,) = (span for span in mt.take_missed() if not span.opening)
     assert missed_span[:3] == ("R2", lost.t0_ns, lost.end_ns)
     assert [(name, minute_of(i)) for name, i in mt.spoil(missed_span)] == [("R2", 1), ("R2", 2)]
     stale = run(engine, blocks[half:], every=5).stale
