@@ -51,11 +51,14 @@ class Lines:
         ] + ordered[-1:]
         self._starts_ns = [line.start_ns for line in ordered]
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Lines) and self._given == other._given
+
     def __iter__(self) -> Iterator[Line]:
         return iter(self._lines)
 
     def joined_by(self, logged: Iterable[Line]) -> "Lines":
-        """These lines and others. One of the others that clashes with these gives way."""
+        """These lines and the ``logged`` ones, less any of those that clashes with these."""
         given = self._given
         return Lines([*given, *(line for line in logged if not any(map(line.clashes, given)))])
 

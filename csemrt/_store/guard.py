@@ -5,7 +5,7 @@ import os
 import sqlite3
 import time
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,10 @@ CHECKED_TABLES = ("fixes", "records", "state")
 _ROWS_AT_ONCE = 500
 _LOWEST, _HIGHEST = -(2**63), 2**63 - 1
 
+_LAST_NAME = "\U0010ffff"
+
 Row = tuple[Any, ...]
+_Key = tuple[str, int]
 
 
 def with_crc(*row: Any) -> Row:
@@ -121,42 +124,60 @@ class TableCopier:
         self.met_damage = False
 
     def copy(self, table: str, replace: bool = False) -> None:
-        """Past damage, a scan resumes further on. A second, backwards, finds what that skipped."""
-        for step in 1, -1:
-            for rows in self._scan(table, step):
-                if table in CHECKED_TABLES:
-                    count, rows = len(rows), list(filter(None, map(checked, rows)))
-                    self.met_damage |= len(rows) < count
-                if rows:
-                    marks, how = ",".join("?" * len(rows[0])), "REPLACE" if replace else "IGNORE"
-                    self._target.executemany(f"INSERT OR {how} INTO {table} VALUES ({marks})", rows)
-            if not self.met_damage or table == "superseded":  # which has no key to spot repeats by
-                return
+        first, last = ("", _LOWEST), (_LAST_NAME if table == "fixes" else "", _HIGHEST)
+        for rows in self._between(table, first, last):
+            if table in CHECKED_TABLES:
+                count, rows = len(rows), list(filter(None, map(checked, rows)))
+                self.met_damage |= len(rows) < count
+            if rows:
+                marks, how = ",".join("?" * len(rows[0])), "REPLACE" if replace else "IGNORE"
+                self._target.executemany(f"INSERT OR {how} INTO {table} VALUES ({marks})", rows)
 
-    def _scan(self, table: str, step: int) -> Iterator[list[Row]]:
-        group, key = ("station", "t_ns") if table == "fixes" else ("''", "rowid")
-        columns, beyond, order = f"{group}, {key}", "><"[step < 0], ("ASC", "DESC")[step < 0]
-        test = (
-            f"({columns}) {beyond} (?, ?)" if table == "fixes" else f"? = '' AND rowid {beyond} ?"
-        )
-        by = f"station {order}, t_ns {order}" if table == "fixes" else f"rowid {order}"
-        query = f"SELECT {columns}, * FROM {table} WHERE {test} ORDER BY {by} LIMIT ?"
-        first = "\U0010ffff" if table == "fixes" and step < 0 else ""
-        last: Sequence[Any] = first, _LOWEST if step > 0 else _HIGHEST
-        limit, skip = _ROWS_AT_ONCE, 0
+    def _between(self, table: str, start: _Key, end: _Key, turns: int = 0) -> Iterator[list[Row]]:
+        """The rows strictly between two keys, read from ``start``, which may be the higher.
+
+        At damage it skips ever further until it can read again. What it skipped, or could not get
+        past, is then read from the other side.
+        """
+        step, limit, skip = 1 if start < end else -1, _ROWS_AT_ONCE, 0
         while skip < 2**64:
-            after = min(max(last[1] + step * skip, _LOWEST), _HIGHEST)
-            try:
-                rows = self._source.execute(query, (last[0], after, limit)).fetchall()
-            except sqlite3.DatabaseError as error:
-                if "no such table" in str(error):
-                    return
-                if not (is_damage(error) or "decode" in str(error)):
-                    raise
-                self.met_damage = True
+            after = start[0], min(max(start[1] + step * skip, _LOWEST), _HIGHEST)
+            rows = self._read(table, after, end, step, limit)
+            if rows is None:
                 limit, skip = (limit // 2, skip) if limit > 1 else (1, 2 * skip + 1)
                 continue
-            if not rows or type(rows[-1][1]) is not int or rows[-1][:2] == last:
-                return
+            if not rows:
+                break
+            if skip:
+                yield from self._between(table, rows[0][:2], start)
             yield [row[2:] for row in rows]
-            last, limit, skip = rows[-1][:2], _ROWS_AT_ONCE, 0
+            start, limit, skip, turns = rows[-1][:2], _ROWS_AT_ONCE, 0, 0
+        if skip and not turns:
+            yield from self._between(table, end, start, turns=1)
+
+    def _read(self, table: str, after: _Key, end: _Key, step: int, limit: int) -> list[Row] | None:
+        """Rows, each after its key; None at damage."""
+        order, (low, high) = ("ASC", (after, end)) if step > 0 else ("DESC", (end, after))
+        if table == "fixes":
+            query = (
+                "SELECT station, t_ns, * FROM fixes WHERE (station, t_ns) > (?1, ?2) AND "
+                f"(station, t_ns) < (?3, ?4) ORDER BY station {order}, t_ns {order} LIMIT ?5"
+            )
+        else:
+            query = (
+                f"SELECT '', rowid, * FROM {table} WHERE rowid > ?2 AND rowid < ?4 "
+                f"ORDER BY rowid {order} LIMIT ?5"
+            )
+        try:
+            rows = self._source.execute(query, (*low, *high, limit)).fetchall()
+        except sqlite3.DatabaseError as error:
+            if "no such table" in str(error):
+                return []
+            if not (is_damage(error) or "decode" in str(error)):
+                raise
+        else:
+            keys = (row[:2] for row in rows)
+            if all(tuple(map(type, key)) == (str, int) and low < key < high for key in keys):
+                return rows
+        self.met_damage = True
+        return None

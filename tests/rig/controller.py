@@ -1,4 +1,4 @@
-"""A vendor's controller, as docs/transmitter-drivers.md describes it."""
+"""A vendor's controller, as docs/reference/transmitter-drivers.md describes it."""
 
 import asyncio
 from contextlib import asynccontextmanager, suppress

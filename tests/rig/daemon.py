@@ -6,6 +6,7 @@ import random
 import signal
 import socket
 import subprocess
+import sys
 import time
 from collections import deque
 from contextlib import suppress
@@ -106,10 +107,13 @@ def tf_of(stack, channel="Ex"):
 class Daemon:
     """A daemon with a ZeroMQ input and output, besides any in ``tables``. Use it in ``with``.
 
-    ``heard`` collects the published messages as (kind, station, body).
+    ``heard`` collects the published messages as (kind, station, body). ``prelude`` is Python to
+    run in the daemon's process first.
     """
 
-    def __init__(self, folder, socket="pull", inputs=(), outputs=(), env=None, **tables):
+    def __init__(
+        self, folder, socket="pull", inputs=(), outputs=(), env=None, prelude=None, **tables
+    ):
         self.input, self.output = (f"tcp://127.0.0.1:{free_port()}" for _ in range(2))
         self.survey = write_survey(
             folder,
@@ -119,6 +123,8 @@ class Daemon:
         )
         self.data_dir = folder / "data"
         self.heard = []
+        main = "from csemrt_daemon._cli.main import main; main()"
+        self._program = [sys.executable, "-c", f"{prelude}\n{main}"] if prelude else CSEMRT
         self._log, self._env = folder / "daemon.log", env
         self._context = zmq.Context()
         self._context.setsockopt(zmq.RECONNECT_IVL, 20)
@@ -152,7 +158,7 @@ class Daemon:
 
     def start(self):
         with self._log.open("a") as log:
-            command = [*CSEMRT, "run", str(self.survey)]
+            command = [*self._program, "run", str(self.survey)]
             self.process = subprocess.Popen(command, stderr=log, env=self._env)
         runs = {body["run_id"] for _, _, body in self.listen()}
         try:

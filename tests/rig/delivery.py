@@ -1,10 +1,12 @@
 """A noisy recording, a sender that waits for acks on a plain socket, and the stacks to expect."""
 
 import resource
+from dataclasses import asdict
 
 import msgpack
 import numpy as np
 
+from csemrt import Fix
 from csemrt._store.reader import StoreReader
 from csemrt._survey.load import load_survey
 from csemrt._wire.stacks import stack_to_message
@@ -32,6 +34,14 @@ def before(blocks, seconds):
     return sum(block.end_ns <= T0 + seconds * NS for block in blocks)
 
 
+def numbered(record, seq):
+    """A block or a fix as a message that asks to be acknowledged."""
+    if not isinstance(record, Fix):
+        return frames(record, seq=seq)
+    body = {key: value for key, value in asdict(record).items() if value is not None}
+    return [f"csem/nav/{record.station}/v1".encode(), msgpack.packb(body | {"ack_seq": seq})]
+
+
 class Courier:
     """Sends to a daemon's ``router`` input, and keeps what is not acknowledged."""
 
@@ -44,11 +54,11 @@ class Courier:
         for block in blocks:
             self._seq += 1
             self.pending[self._seq] = block
-            self._socket.send_multipart(frames(block, seq=self._seq))
+            self._socket.send_multipart(numbered(block, self._seq))
 
     def resend(self):
         for seq, block in self.collect().items():
-            self._socket.send_multipart(frames(block, seq=seq))
+            self._socket.send_multipart(numbered(block, seq))
 
     def collect(self):
         while self._socket.poll(0):
@@ -109,3 +119,23 @@ def limit_writes(daemon, size):
 def alarm(status, code, station=None):
     """That alarm, if a status lists it."""
     return next((a for a in status["alarms"] if (a["code"], a["station"]) == (code, station)), None)
+
+
+def assert_same_message(got, expected, where="stack"):
+    """Whole messages, but for their numbering. Batching alone changes the last few digits."""
+    if isinstance(expected, dict):
+        numbering = {"revision", "run_id", "n"}
+        assert got.keys() - numbering == expected.keys() - numbering, where
+        for key in expected.keys() - numbering:
+            if key.rpartition("_")[2] not in ("re", "im"):
+                assert_same_message(got[key], expected[key], f"{where}.{key}")
+            elif key.endswith("re"):  # one part of a complex number may be all rounding
+                ours, theirs = (
+                    np.add(m[key], 1j * np.array(m[f"{key[:-2]}im"])) for m in (got, expected)
+                )
+                np.testing.assert_allclose(ours, theirs, 1e-6, err_msg=f"{where}.{key}")
+    elif isinstance(expected, list | tuple) and expected and isinstance(expected[0], float):
+        peak = np.nanmax(np.abs([*expected, 0])) * where.endswith(("step", "impulse"))
+        np.testing.assert_allclose(got, expected, 1e-6, 1e-6 * peak, err_msg=where)
+    else:
+        assert msgpack.packb(got) == msgpack.packb(expected), f"{where}: {got} != {expected}"

@@ -117,8 +117,8 @@ def test_tracks_are_bounded_and_say_what_they_forgot():
     made = navigator(fix(t, 0.0, station=name) for t in range(5000) for name in ("R1", "stranger"))
     assert list(made.tracks) == ["R1"]
     assert len(made.tracks["R1"]) <= RECEIVER_FIXES
-    assert made.remembers("R1", T0 + 4900 * NS)
-    assert not made.remembers("R1", T0 + 100 * NS)
+    assert made.remembers(["R1"], T0 + 4900 * NS)
+    assert not made.remembers(["R1"], T0 + 100 * NS)
 
 
 def test_a_fix_off_the_map_is_refused():

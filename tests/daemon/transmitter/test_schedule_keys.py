@@ -11,6 +11,7 @@ from csemrt._survey.load import load_survey
 from csemrt._transmitter.entries import ScheduleEntry
 from csemrt._transmitter.journal import Journal
 from csemrt.waveforms import switch_table
+from csemrt_daemon._transmitter.supervisor import driver_for
 from tests.rig.daemon import write_survey
 from tests.rig.synthetic import HARMONICS, NS, T0, waveform_d
 
@@ -52,7 +53,7 @@ LINE = {"name": "line", "url": "/dev/null"}
 )
 def test_a_mistake_is_refused_with_its_reason(tmp_path, keys, words):
     with pytest.raises(CsemrtError, match=words):
-        load(tmp_path, **keys)
+        driver_for(load(tmp_path, **keys))
 
 
 def outline(epochs):
@@ -105,7 +106,10 @@ def test_with_a_driver_only_what_the_transmitter_confirmed_counts(tmp_path):
 
 def test_new_harmonics_apply_to_all_the_history_that_named_none(tmp_path):
     schedule = load(tmp_path, waveform="D", driver=LINE).waveforms.schedule
-    ran = [schedule.setting(T0, "square"), schedule.setting(T0 + 80 * NS, "cox", harmonics=[3])]
+    ran = [
+        schedule.make_entry(T0, "square"),
+        schedule.make_entry(T0 + 80 * NS, "cox", harmonics=[3]),
+    ]
     journal = Journal()
     journal.history.confirm(ran, ran[-1].from_ns)
     keys = {"transmitter": {"waveform": "D"}, "processing": {"harmonics": [1, 5]}}

@@ -99,5 +99,7 @@ def test_a_stack_that_another_process_revises_is_read_afresh(tmp_path):
 
     with closing(source.store), closing(ResultsWriter(source.survey.data_dir)) as writer:
         assert last_amplitude() == 1e-12
-        writer.write([StackRow(stack_to_message(stack(-30, channels={"Ex": channel(5e-12)})))])
+        writer.write(
+            [StackRow(stack_to_message(stack(-30, channels={"Ex": channel(5e-12)})), replaces=0)]
+        )
         assert last_amplitude() == 5e-12
