@@ -40,7 +40,7 @@ class MtKeys(Keys):
     wait_s: Annotated[float, Field(ge=0, le=600)] = 2.0
 
     def check(self, channels: Mapping[str, int]) -> None:
-        """``channels`` is how many each receiver has."""
+        """Refuse wrong references or spares. ``channels`` is how many each receiver has."""
         for key, names in ("references", self.references), ("spares", self.spares):
             for name in names:
                 if name not in channels:
@@ -109,7 +109,7 @@ class NavigationKeys(Keys):
     towed: Annotated[list[TowedKeys], Field(min_length=1)]
 
     def check(self, stations: list[str], crs: str | None) -> None:
-        """Refuse what the rest of the survey does not bear out."""
+        """Refuse what the rest of the survey contradicts."""
         if crs is None:
             raise ValueError('navigation needs a map projection: add crs = "EPSG:…" to [survey]')
         unplaced = set(stations)
@@ -221,6 +221,8 @@ class ReceiverTableKeys(Keys):
 
 
 class SurveyFile(Keys):
+    """A whole survey file, with a field for each of its tables."""
+
     survey: SurveyKeys
     transmitter: TransmitterKeys
     processing: ProcessingKeys = ProcessingKeys()

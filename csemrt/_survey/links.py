@@ -1,4 +1,4 @@
-"""``[[inputs]]``, ``[[outputs]]`` and ``[web]``."""
+"""The keys of ``[[inputs]]``, ``[[outputs]]`` and ``[web]``."""
 
 import re
 from typing import Annotated, Literal, Self

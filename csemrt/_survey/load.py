@@ -37,7 +37,7 @@ class Survey:
 
     @property
     def declared_lines(self) -> Lines:
-        """Those of the file alone. ``lines`` may have the store's too."""
+        """The tow lines of the file alone. ``lines`` may have the store's too."""
         return Lines(table.line for table in self.file.lines)
 
     @property

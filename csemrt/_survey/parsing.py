@@ -48,7 +48,7 @@ def parse_toml(text: str, model: type[BaseModel]) -> dict[str, Any]:
 
 
 def _mended(text: str) -> str:
-    """Lines keep their numbers."""
+    """Correct common slips of typing, such as decimal commas. Lines keep their numbers."""
     text = re.sub(r"(?m)^```\w*$", "", text.translate(_TYPOGRAPHY)) + "\n"
     text = _TITLE.sub(lambda title: "\n" * title[0].count("\n"), text)
     text = _SMALL_COMMA.sub(r"\1.\2", _DECIMAL_COMMA.sub(r"\1.\2", text))
@@ -127,7 +127,7 @@ def _key(place: tuple[int | str, ...], document: Any) -> str:
 
 
 def _tags(table: Any) -> list[Any]:
-    """pydantic puts the value that chose between kinds of table among the keys."""
+    """A table's values. pydantic puts the one that chose the kind of table among the keys."""
     return list(table.values()) if isinstance(table, dict) else []
 
 

@@ -134,7 +134,10 @@ def _receivers(receivers: Sequence[ReceiverKeys]) -> tuple[Station, ...]:
 
 @dataclass(frozen=True)
 class WaveformHistory:
-    """``first`` is the epoch that the survey file gives if no table is known."""
+    """Turns the transmitter's history into the engine's waveform epochs.
+
+    ``first`` is the epoch that the survey file gives if no table is known.
+    """
 
     schedule: TransmitterSchedule
     first: WaveformEpoch
@@ -147,7 +150,7 @@ class WaveformHistory:
 
 
 def read_waveforms(survey: SurveyFile, base: Settings) -> WaveformHistory:
-    """Refuses a table that could not be sent, or whose data could not be stacked."""
+    """Build the schedule. Refuses a table that could not be sent, or not be stacked."""
     source, (first,) = survey.transmitter, base.epochs
     snapshots: dict[SwitchTable, Snapshot] = {}
     unrecorded = None
@@ -171,25 +174,25 @@ def read_waveforms(survey: SurveyFile, base: Settings) -> WaveformHistory:
     planned: list[ScheduleEntry] = []
     if source.waveform is not None:
         with _under_key("transmitter"):
-            planned.append(schedule.setting(BEFORE_ALL, source.waveform))
+            planned.append(schedule.make_entry(BEFORE_ALL, source.waveform))
             snapshots.update(_snapshot(source, planned[0], first.harmonics))
     # The plain entries first, so that a span returns to whichever of them it interrupted.
     entries = sorted(enumerate(source.schedule, 1), key=lambda e: (bool(e[1].until), e[1].at))
     _refuse_same_time(source.schedule)
     for number, entry in entries:
         with _under_key(f"transmitter.schedule[{number}]"):
-            setting = schedule.setting(
+            scheduled = schedule.make_entry(
                 to_ns(entry.at),
                 entry.waveform,
                 entry.period_s,
                 entry.harmonics,
                 entry.switch_time_s,
             )
-            snapshots.update(_snapshot(entry, setting, first.harmonics))
+            snapshots.update(_snapshot(entry, scheduled, first.harmonics))
             planned += (
-                span_entries(setting, to_ns(entry.until), planned) if entry.until else [setting]
+                span_entries(scheduled, to_ns(entry.until), planned) if entry.until else [scheduled]
             )
-            planned.sort(key=lambda setting: setting.from_ns)
+            planned.sort(key=lambda each: each.from_ns)
     return WaveformHistory(replace(schedule, entries=tuple(planned)), first, unrecorded)
 
 
@@ -226,18 +229,18 @@ def _require_stackable(
 
 
 def _snapshot(
-    keys: SnapshotKeys, setting: ScheduleEntry, usual: Sequence[int]
+    keys: SnapshotKeys, scheduled: ScheduleEntry, usual: Sequence[int]
 ) -> dict[SwitchTable, Snapshot]:
     if keys.snapshot is None:
         return {}
-    if setting.table is None:
+    if scheduled.table is None:
         raise CsemrtError("off takes no snapshot")
     try:
         t_s, current_a = read_snapshot(keys.snapshot)
     except OSError as error:
         raise CsemrtError(f"snapshot {keys.snapshot}: {error.strerror}") from None
     with _under_key(f"snapshot {keys.snapshot}"):
-        snapshot = Snapshot.of(t_s, current_a, setting.table.period_s, keys.snapshot_reading_a)
-        snapshot.require_like(setting.table)
-        snapshot.spectrum([*usual, *setting.harmonics])
-    return {setting.table: snapshot}
+        snapshot = Snapshot.of(t_s, current_a, scheduled.table.period_s, keys.snapshot_reading_a)
+        snapshot.require_like(scheduled.table)
+        snapshot.spectrum([*usual, *scheduled.harmonics])
+    return {scheduled.table: snapshot}

@@ -17,7 +17,7 @@ _Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class DriverKeys(Keys):
-    """The other keys are the driver's own."""
+    """``[transmitter.driver]``: a driver's ``name``. The other keys are the driver's own."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -72,6 +72,8 @@ class ScheduleKeys(SnapshotKeys):
 
 
 class WaveformKeys(SnapshotKeys):
+    """The part of ``[transmitter]`` about the waveform, the driver and the schedule."""
+
     waveform: str | None = None
     switch_time_s: _Seconds = 0.0
     current: Literal["waveform", "readings", "constant"] = "waveform"
@@ -96,7 +98,7 @@ class WaveformKeys(SnapshotKeys):
 
 
 def with_paths_from(folder: Path, name: str, options: Mapping[str, Any]) -> dict[str, Any]:
-    """A driver's options, with the files that the ``controller`` driver takes made relative to a folder."""
+    """A driver's options, with the ``controller`` driver's files made relative to a folder."""
     return {
         key: str(folder / Path(value).expanduser())
         if name == "controller" and key.endswith("_file") and isinstance(value, str) and value

@@ -57,9 +57,10 @@ Scale = Annotated[float, AfterValidator(_not_zero)]
 
 
 class ClockKeys(Keys):
-    """A check is a true time, with how far ahead the instrument was or else what it read.
+    """An instrument's clock error: an offset and a drift, or two checks of the clock.
 
-    Once valid, ``offset_s`` and ``drift_ppm`` hold what the checks imply.
+    A check is a true time, with how far ahead the instrument was or else what it read. Once valid,
+    ``offset_s`` and ``drift_ppm`` hold what the checks imply.
     """
 
     synced: Moment | None = None

@@ -1,4 +1,4 @@
-"""Watches the measured current, in data time, for ways in which it departs from the table."""
+"""Checks the measured current against the table, by the time in the data."""
 
 import math
 from collections import Counter
@@ -21,7 +21,7 @@ CURRENT_FAULTS = (
     "current_while_off",
 )
 
-# Judgements. Verdicts must agree twice running, so that one transient raises and clears nothing.
+# Judgements. Two checks in a row must agree, so that one transient raises and clears nothing.
 _AGREEING = 2
 _SETTLING_NS = NS // 2  # after a change
 _SHORTEST_S, _FEWEST_SAMPLES, _MOST_SAMPLES = 1.0, 100, 2**20
@@ -32,7 +32,10 @@ _OFFSET_SAMPLES = 0.6  # an edge is seen up to half a sample from where it was
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Tolerances:
-    """``current_a`` is the nominal peak. What is None follows from it, or from the most seen."""
+    """The thresholds of the current's alarms.
+
+    ``current_a`` is the nominal peak. What is None follows from it, or from the most seen.
+    """
 
     current_a: float | None = None
     low_current_a: float | None = None
@@ -42,7 +45,10 @@ class Tolerances:
 
 @dataclass(frozen=True, slots=True)
 class CurrentMeasurement:
-    """The latest look at the current. ``match`` is the share of its power that the table fits."""
+    """The latest measurement of the current.
+
+    ``match`` is the share of its power that the table fits.
+    """
 
     t_ns: int
     current_a: float
@@ -51,17 +57,18 @@ class CurrentMeasurement:
 
 
 class CurrentCheck:
-    """``faults`` maps each of `CURRENT_FAULTS` that now holds to a sentence. A gap changes nothing.
+    """Compares the measured current with the schedule, and keeps the faults that it finds.
 
-    ``settings`` says what should be running, and may be replaced at any time.
+    ``faults`` maps each of `CURRENT_FAULTS` that now holds to a sentence. A gap changes nothing.
+    ``entries`` says what should be running, and may be replaced at any time.
     """
 
     def __init__(self, tolerances: Tolerances, origin_ns: int = 0) -> None:
-        self.settings: Sequence[ScheduleEntry] = ()
+        self.entries: Sequence[ScheduleEntry] = ()
         self.faults: dict[str, str] = {}
         self.measurement: CurrentMeasurement | None = None
         self._tolerances, self._origin_ns = tolerances, origin_ns
-        self._dissent: Counter[str] = Counter()
+        self._disagreements: Counter[str] = Counter()
         self._seen_a = self._previous_a = 0.0
         self._parts: list[Real] = []
         self._t0_ns, self._rate_hz, self._size = 0, 0.0, 0
@@ -76,47 +83,49 @@ class CurrentCheck:
         if amperes.size:
             self._parts.append(amperes)
             self._size += amperes.size
-        while used := self._judge_stretch():
+        while used := self._check_stretch():
             self._parts = [self._joined()[used:]]
             self._t0_ns += round(used * NS / rate_hz)
             self._size -= used
 
     def add_reading(self, t_ns: int, amperes: float) -> None:
         """Take a slow reading of the peak current, which says nothing of its shape."""
-        setting = in_force(self.settings, t_ns)
-        if setting and t_ns - setting.from_ns > _SETTLING_NS and math.isfinite(amperes):
+        entry = in_force(self.entries, t_ns)
+        if entry and t_ns - entry.from_ns > _SETTLING_NS and math.isfinite(amperes):
             self.measurement = CurrentMeasurement(t_ns, amperes)
-            self._vote(self._level_faults(abs(amperes), on=setting.table is not None))
+            self._update_faults(self._level_faults(abs(amperes), on=entry.table is not None))
 
     def _joined(self) -> Real:
         return self._parts[0] if len(self._parts) == 1 else np.concatenate(self._parts)
 
-    def _judge_stretch(self) -> int:
-        """Judge the earliest samples, if there are enough. Returns how many are done with."""
-        rate_hz, setting = self._rate_hz, in_force(self.settings, self._t0_ns)
-        if setting is None:
+    def _check_stretch(self) -> int:
+        """Check the earliest samples, if there are enough. Returns how many are done with."""
+        rate_hz, entry = self._rate_hz, in_force(self.entries, self._t0_ns)
+        if entry is None:
             return self._size
-        table = setting.table
+        table = entry.table
         period_s = table.period_s if table else _SHORTEST_S
         periods = math.ceil(max(_SHORTEST_S, _FEWEST_SAMPLES / rate_hz) / period_s)
         size = math.ceil(periods * period_s * rate_hz)
         if size > _MOST_SAMPLES:
             return self._size
-        if (unsettled_ns := setting.from_ns + _SETTLING_NS - self._t0_ns) > 0:
+        if (unsettled_ns := entry.from_ns + _SETTLING_NS - self._t0_ns) > 0:
             return min(math.ceil(unsettled_ns * rate_hz / NS), self._size)
         if self._size < size:
             return 0
         end_ns = self._t0_ns + round(size * NS / rate_hz)
         samples = self._joined()[:size]
-        if in_force(self.settings, end_ns - 1) is setting and np.isfinite(samples).all():
+        if in_force(self.entries, end_ns - 1) is entry and np.isfinite(samples).all():
             rms_a = math.sqrt(np.mean(samples**2))
             if table is None:
                 self.measurement = CurrentMeasurement(end_ns, rms_a)
-                self._vote(self._level_faults(rms_a, on=False))
+                self._update_faults(self._level_faults(rms_a, on=False))
             else:
-                since_ns = self._t0_ns - origin_of(setting, self._origin_ns)
+                since_ns = self._t0_ns - origin_of(entry, self._origin_ns)
                 first_s = float(since_ns % exact_period_ns(table)) / NS
-                self._vote(self._shape_faults(samples, rms_a, first_s, table, periods, end_ns))
+                self._update_faults(
+                    self._shape_faults(samples, rms_a, first_s, table, periods, end_ns)
+                )
         return size
 
     def _shape_faults(
@@ -170,12 +179,12 @@ class CurrentCheck:
             return self._tolerances.off_current_a
         return _OFF_SHARE * (self._tolerances.current_a or self._seen_a) or _OFF_A
 
-    def _vote(self, found: dict[str, str]) -> None:
+    def _update_faults(self, found: dict[str, str]) -> None:
         for fault in CURRENT_FAULTS:
             agrees = (fault in found) == (fault in self.faults)
-            self._dissent[fault] = 0 if agrees else self._dissent[fault] + 1
-            if agrees or self._dissent[fault] >= _AGREEING:
-                self._dissent[fault] = 0
+            self._disagreements[fault] = 0 if agrees else self._disagreements[fault] + 1
+            if agrees or self._disagreements[fault] >= _AGREEING:
+                self._disagreements[fault] = 0
                 if fault in found:
                     self.faults[fault] = found[fault]
                 else:

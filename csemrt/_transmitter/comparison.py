@@ -17,7 +17,7 @@ _OVERSAMPLING = 8
 # Judgements. A 10 ms rise time leaves 1 % of waveform D unexplained, and the nearest wrong pair
 # of built-in waveforms, square and cox, 30 %.
 _UNEXPLAINED = 0.1
-_LEAST_TELLING = 0.3
+_LEAST_MATCH = 0.3
 _TIE = 0.02
 
 # A judgement: a real lag is milliseconds, and a snapshot that was never aligned is anywhere.
@@ -50,7 +50,7 @@ def compare(
     span_s = periods * table.period_s
     size = round(span_s * rate_hz)
     expected, enough = _expected(table, int(_BAND * size / periods))
-    if enough < _LEAST_TELLING:
+    if enough < _LEAST_MATCH:
         return None
     # Where the span is not a whole number of samples, resample so that it is.
     places = np.arange(size) * (span_s * rate_hz / size)
@@ -92,7 +92,10 @@ def _expected(table: SwitchTable, highest: int) -> tuple[Complex, float]:
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """Whole periods of ``levels``, the first of them ``first_s`` after the start of a period."""
+    """A short recording of the current's shape, scaled to a peak of one.
+
+    ``levels`` holds whole periods. The first is ``first_s`` after the start of a period.
+    """
 
     levels: Real
     rate_hz: float
@@ -103,7 +106,7 @@ class Snapshot:
     def of(
         cls, t_s: Real, current: Real, period_s: float, reading: float | None = None
     ) -> "Snapshot":
-        """Divide by the ``reading`` taken at the time, or else by the typical level while on."""
+        """Scale a recording by the ``reading`` taken then, or by its typical level while on."""
         step_s = (t_s[-1] - t_s[0]) / (len(t_s) - 1) if len(t_s) > 1 else 0.0
         if step_s <= 0 or np.abs(t_s - t_s[0] - step_s * np.arange(len(t_s))).max() > step_s / 2:
             raise CsemrtError("its times must rise in even steps, with no sample missing")

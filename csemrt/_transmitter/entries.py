@@ -20,9 +20,10 @@ _LONGEST_WAIT_NS = Fraction(60 * NS)
 
 @dataclass(frozen=True, slots=True)
 class ScheduleEntry:
-    """From this time on, ``table`` runs (None: off) and these harmonics are stacked.
+    """One entry of the schedule: the table that runs from a time on, or None for off.
 
-    With none, they are the survey's, so that reprocessing can change them.
+    ``harmonics`` are those to stack. If empty they are the survey's, so that reprocessing can
+    change them.
     """
 
     from_ns: int
@@ -34,10 +35,10 @@ class ScheduleEntry:
         return (self.table, self.harmonics) == (other.table, other.harmonics)
 
 
-def in_force(settings: Sequence[ScheduleEntry], t_ns: int) -> ScheduleEntry | None:
-    """The last of these, which are in order of time, to have begun."""
-    index = bisect_right(settings, t_ns, key=lambda setting: setting.from_ns)
-    return settings[index - 1] if index else None
+def in_force(entries: Sequence[ScheduleEntry], t_ns: int) -> ScheduleEntry | None:
+    """The last of these entries, which are in order of time, to have begun by ``t_ns``."""
+    index = bisect_right(entries, t_ns, key=lambda entry: entry.from_ns)
+    return entries[index - 1] if index else None
 
 
 def plan(
@@ -48,36 +49,39 @@ def plan(
     Each comes on the first boundary at or after its time, and is dropped if by then it has been
     overtaken by the next. Of two that are wanted at one time, the later in ``wanted`` wins.
     """
-    ordered = sorted(wanted, key=lambda setting: setting.from_ns)
+    ordered = sorted(wanted, key=lambda entry: entry.from_ns)
     changes: list[ScheduleEntry] = []
-    for index, setting in enumerate(ordered):
+    for index, entry in enumerate(ordered):
         before = changes[-1] if changes else running
-        if setting.same_as(before):
+        if entry.same_as(before):
             continue
-        at_ns = max(setting.from_ns, earliest_ns, before.from_ns + 1)
-        steps = _steps(before, setting, at_ns, origin_ns)
+        at_ns = max(entry.from_ns, earliest_ns, before.from_ns + 1)
+        steps = _steps(before, entry, at_ns, origin_ns)
         if index + 1 == len(ordered) or steps[-1].from_ns < ordered[index + 1].from_ns:
             changes += steps
     return changes
 
 
 def exact_period_ns(table: SwitchTable) -> Fraction:
-    """A third of a second, rounded, would be off the grid by seconds since 1970."""
+    """A table's period as a fraction.
+
+    A third of a second, rounded, would be off the grid by seconds since 1970.
+    """
     return Fraction(table.period_s).limit_denominator(10**7) * NS
 
 
-def origin_of(setting: ScheduleEntry, origin_ns: int) -> int:
-    """The survey's origin, unless somebody else started this table off its grid."""
-    if setting.table is None or setting.from_ns == BEFORE_ALL:
+def origin_of(entry: ScheduleEntry, origin_ns: int) -> int:
+    """The origin of an entry's periods: the survey's, unless others started it off that grid."""
+    if entry.table is None or entry.from_ns == BEFORE_ALL:
         return origin_ns
-    period_ns = exact_period_ns(setting.table)
-    if next_boundary(setting.from_ns, period_ns, origin_ns) == setting.from_ns:
+    period_ns = exact_period_ns(entry.table)
+    if next_boundary(entry.from_ns, period_ns, origin_ns) == entry.from_ns:
         return origin_ns
-    return origin_ns + round((setting.from_ns - origin_ns) % period_ns)
+    return origin_ns + round((entry.from_ns - origin_ns) % period_ns)
 
 
 def next_boundary(t_ns: int, period_ns: Fraction, origin_ns: int) -> int:
-    """The first at or after a time."""
+    """The first boundary of a period at or after a time."""
     return origin_ns + math.floor(math.ceil((t_ns - origin_ns) / period_ns) * period_ns)
 
 

@@ -1,4 +1,4 @@
-"""From what the transmitter ran when, to the stretches of time that the engine stacks apart."""
+"""Divides the transmitter's history into waveform epochs, which the engine stacks apart."""
 
 import zlib
 from collections.abc import Mapping, Sequence
@@ -43,7 +43,7 @@ class UnrecordedCurrent:
 
 
 def label(table: SwitchTable) -> str:
-    """Its name, or else its segments, or for a long table their checksum."""
+    """A table's name, or else its segments, or for a long table their checksum."""
     if table.name or len(table.segments) <= MOST_SEGMENTS_SPELT:
         return table.name or str(table)
     return f"table {zlib.crc32(str(table).encode()):08X}"
@@ -52,29 +52,29 @@ def label(table: SwitchTable) -> str:
 def epochs_of(
     history: Sequence[ScheduleEntry], first: WaveformEpoch, unrecorded: UnrecordedCurrent | None
 ) -> tuple[WaveformEpoch, ...]:
-    """``first`` holds until the history says otherwise.
+    """The epochs of a history. ``first`` holds until the history says otherwise.
 
-    Switching off ends no epoch: the periods keep their grid, on which the natural field is
-    learned, and the stacks keep their boundaries if the same table comes back.
+    Switching off ends no epoch: the periods keep their grid, on which MT subtraction is trained,
+    and the stacks keep their boundaries if the same table comes back.
     """
     epochs, running = [first], None
-    for setting in history:
-        table, harmonics = setting.table, setting.harmonics or first.harmonics
+    for entry in history:
+        table, harmonics = entry.table, entry.harmonics or first.harmonics
         if table is None:
             continue
-        origin_ns = origin_of(setting, first.origin_ns)
+        origin_ns = origin_of(entry, first.origin_ns)
         if (table, harmonics, origin_ns) == running:
             continue
         running = table, harmonics, origin_ns
         epoch = WaveformEpoch(
-            first.period_s if setting.from_ns == BEFORE_ALL else table.period_s,
+            first.period_s if entry.from_ns == BEFORE_ALL else table.period_s,
             harmonics,
             label(table),
             origin_ns,
-            setting.from_ns,
+            entry.from_ns,
             nominal=unrecorded.nominal_for(table, harmonics) if unrecorded else None,
         )
-        epochs[-1] = replace(epochs[-1], until_ns=setting.from_ns)
+        epochs[-1] = replace(epochs[-1], until_ns=entry.from_ns)
         epochs.append(epoch)
     ends = [*history, ScheduleEntry(AFTER_ALL, None)]
     off = [(s.from_ns, after.from_ns) for s, after in pairwise(ends) if s.table is None]

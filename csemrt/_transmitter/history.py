@@ -94,7 +94,7 @@ class StandingOrders:
 class ConfirmedHistory:
     """The transmitter's reports, joined into one history.
 
-    ``recent`` has the settings since its clock last stepped, dated by that clock. Those up to
+    ``recent`` has the entries since its clock last stepped, dated by that clock. Those up to
     ``running_ns`` have run, and the rest are its queue. ``on_since_ns`` is when the current last
     came on, or None while it is off.
     """
@@ -119,27 +119,27 @@ class ConfirmedHistory:
             first -= 1
         return self.recent[first:]
 
-    def settings(self) -> list[ScheduleEntry]:
+    def entries(self) -> list[ScheduleEntry]:
         """All that ran and is queued, in order of UTC, with no off after an off."""
         joined = list(self._earlier)
-        for index, setting in enumerate(self.recent):
-            setting = replace(setting, from_ns=setting.from_ns + self.correction_ns)
+        for index, entry in enumerate(self.recent):
+            entry = replace(entry, from_ns=entry.from_ns + self.correction_ns)
             if joined:
-                if setting.table == joined[-1].table and not (index and setting.table):
+                if entry.table == joined[-1].table and not (index and entry.table):
                     continue
-                setting = starting_after(setting, max(self._stepped_ns, joined[-1].from_ns))
-            joined.append(setting)
+                entry = starting_after(entry, max(self._stepped_ns, joined[-1].from_ns))
+            joined.append(entry)
         return joined
 
-    def confirm(self, settings: Sequence[ScheduleEntry], running_ns: int) -> None:
-        """Replace the end of the history, from the first of these settings on."""
-        while self.recent and self.recent[-1].from_ns >= settings[0].from_ns:
+    def confirm(self, entries: Sequence[ScheduleEntry], running_ns: int) -> None:
+        """Replace the end of the history, from the first of these entries on."""
+        while self.recent and self.recent[-1].from_ns >= entries[0].from_ns:
             self.recent.pop()
-        self.recent += settings
+        self.recent += entries
         self.running_ns = running_ns
-        for setting in settings:
-            if setting.from_ns <= running_ns and not (setting.table and self.on_since_ns):
-                self.on_since_ns = setting.from_ns if setting.table else None
+        for entry in entries:
+            if entry.from_ns <= running_ns and not (entry.table and self.on_since_ns):
+                self.on_since_ns = entry.from_ns if entry.table else None
 
     def step_clock(self, seen_ns: int, now_ns: int, correction_ns: int) -> None:
         """Start `recent` afresh: the clock read ``seen_ns``, and now reads ``now_ns``.
@@ -148,18 +148,18 @@ class ConfirmedHistory:
         """
         self.recent = [s for s in self.recent if s.from_ns <= self.running_ns]
         stepped_ns = min(seen_ns + self.correction_ns, now_ns + correction_ns)
-        self._earlier = [s for s in self.settings() if s.from_ns <= stepped_ns]
+        self._earlier = [s for s in self.entries() if s.from_ns <= stepped_ns]
         self._stepped_ns, self.correction_ns = stepped_ns, correction_ns
         self.recent, self.running_ns = [], BEFORE_ALL
         if self.on_since_ns is not None:
             self.on_since_ns = min(self.on_since_ns, now_ns - 1)
 
 
-def starting_after(setting: ScheduleEntry, t_ns: int) -> ScheduleEntry:
-    """The same current, taken up after a time: at once if off, or else on a period's boundary."""
-    if setting.from_ns > t_ns:
-        return setting
-    if setting.table is None:
-        return replace(setting, from_ns=t_ns + 1)
-    period_ns = exact_period_ns(setting.table)
-    return replace(setting, from_ns=next_boundary(t_ns + 1, period_ns, setting.from_ns))
+def starting_after(entry: ScheduleEntry, t_ns: int) -> ScheduleEntry:
+    """The same entry, moved to start after a time: at once if off, or else on a boundary."""
+    if entry.from_ns > t_ns:
+        return entry
+    if entry.table is None:
+        return replace(entry, from_ns=t_ns + 1)
+    period_ns = exact_period_ns(entry.table)
+    return replace(entry, from_ns=next_boundary(t_ns + 1, period_ns, entry.from_ns))

@@ -1,4 +1,4 @@
-"""The transmitter's log: everything that was ordered of it, sent to it and heard from it.
+"""The transmitter's log: every order given, every upload sent and every report received.
 
 All that decides whether current may flow is replayed from the entries, so a restart and a
 reprocessing arrive at what the live run had.
@@ -18,7 +18,10 @@ LogEntry = dict[str, Any]
 
 
 class Journal:
-    """The state that the log's entries add up to. ``sink`` gets each new one; their times rise."""
+    """The transmitter's state, replayed from its log.
+
+    ``sink`` gets each new log entry. Their times rise.
+    """
 
     def __init__(
         self,
@@ -54,18 +57,18 @@ class Journal:
     def held(self) -> list[ScheduleEntry]:
         """The changes that the transmitter may hold. An upload with no reply counts as held."""
         changes = dict.fromkeys([*self.history.pending, *(self.unanswered or ())])
-        return sorted(changes, key=lambda setting: setting.from_ns)
+        return sorted(changes, key=lambda change: change.from_ns)
 
     @property
     def uploaded(self) -> list[ScheduleEntry]:
         """Every change to come that was ever sent: a slow link may yet deliver a replaced one."""
         return [ScheduleEntry(*change) for change in self._withdrawn]
 
-    def is_ours(self, setting: ScheduleEntry) -> bool:
-        return (setting.from_ns, setting.table) in self._withdrawn
+    def is_ours(self, change: ScheduleEntry) -> bool:
+        return (change.from_ns, change.table) in self._withdrawn
 
-    def is_withdrawn(self, setting: ScheduleEntry) -> bool:
-        return self._withdrawn.get((setting.from_ns, setting.table), False)
+    def is_withdrawn(self, change: ScheduleEntry) -> bool:
+        return self._withdrawn.get((change.from_ns, change.table), False)
 
     def add(self, event: str, **keys: Any) -> None:
         entry = {"event": event, "t_ns": max(time.time_ns(), self._last_ns + 1), **keys}
@@ -73,23 +76,23 @@ class Journal:
         self._sink(entry)
 
     def _apply(self, entry: LogEntry) -> None:
-        settings = list(map(from_map, entry.get("settings", ())))
+        changes = list(map(from_map, entry.get("settings", ())))
         self._last_ns = entry["t_ns"]
         match entry["event"]:
             case "started":
                 self._start(entry)
             case "command" if not entry.get("error"):
-                self._obey(entry, settings)
+                self._apply_command(entry, changes)
             case "disarmed":
                 self._disarm()
                 self.off_pending |= entry.get("off", False)
             case "sent" if entry["command"] == "upload":
-                self.unanswered = settings
-                self._withdrawn |= {(s.from_ns, s.table): False for s in settings}
+                self.unanswered = changes
+                self._withdrawn |= {(s.from_ns, s.table): False for s in changes}
             case "sent" if not entry.get("error"):
                 self.off_pending = False
             case "confirmed":
-                self._confirm(settings, entry["running_ns"])
+                self._confirm(changes, entry["running_ns"])
                 if self.armed:
                     self.orders.armed_ns = entry.get("clock_ns") or entry["running_ns"]
             case "clock":
@@ -115,13 +118,13 @@ class Journal:
         self.armed, now_ns = False, entry["t_ns"] + (self.clock_ahead_ns or 0)
         self._withdraw([s.from_ns for s in self.uploaded if s.table and s.from_ns > now_ns])
 
-    def _obey(self, entry: LogEntry, settings: list[ScheduleEntry]) -> None:
+    def _apply_command(self, entry: LogEntry, changes: list[ScheduleEntry]) -> None:
         cancelled: Sequence[int] = entry.get("cancelled", ())
-        self.declarations = [s for s in self.declarations if s.from_ns not in cancelled] + settings
+        self.declarations = [s for s in self.declarations if s.from_ns not in cancelled] + changes
         self._withdraw(entry.get("withdrawn", ()))
         match entry["command"]:
             case "set":
-                self.orders.given.append(Order.of(settings))
+                self.orders.given.append(Order.of(changes))
             case "cancel":
                 ends_ns = entry.get("unended", cancelled)
                 self.orders.given = self.orders.without(entry.get("unstarted", cancelled), ends_ns)
@@ -133,7 +136,7 @@ class Journal:
                 self._disarm()
             case "off":
                 self._disarm()
-                self.orders.switch_off(settings[0].from_ns)
+                self.orders.switch_off(changes[0].from_ns)
                 self.off_pending = True
 
     def _disarm(self) -> None:
@@ -143,12 +146,12 @@ class Journal:
     def _withdraw(self, times_ns: Sequence[int]) -> None:
         self._withdrawn |= {change: True for change in self._withdrawn if change[0] in times_ns}
 
-    def _confirm(self, settings: list[ScheduleEntry], running_ns: int) -> None:
-        if self.armed and any(s.table and s.from_ns <= running_ns for s in settings[1:]):
+    def _confirm(self, changes: list[ScheduleEntry], running_ns: int) -> None:
+        if self.armed and any(s.table and s.from_ns <= running_ns for s in changes[1:]):
             self.orders.off_stands = False
-        self.history.confirm(settings, running_ns)
+        self.history.confirm(changes, running_ns)
         self.unanswered = None
-        self.withdrawing &= any(setting.table for setting in self.history.pending)
+        self.withdrawing &= any(change.table for change in self.history.pending)
         held = {(s.from_ns, s.table) for s in self.history.pending}
         self._withdrawn = {
             change: withdrawn
@@ -157,15 +160,15 @@ class Journal:
         }
 
 
-def to_map(setting: ScheduleEntry, spelt: bool = True) -> LogEntry:
-    table = setting.table
+def to_map(change: ScheduleEntry, spelt: bool = True) -> LogEntry:
+    table = change.table
     return {
-        "from_ns": setting.from_ns,
+        "from_ns": change.from_ns,
         "waveform": (table.name or "table") if table else "off",
         "period_s": table.period_s if table else None,
         "clock_hz": table.clock_hz if table else None,
         "table": str(table) if table and spelt else None,
-        "harmonics": list(setting.harmonics),
+        "harmonics": list(change.harmonics),
     }
 
 

@@ -15,7 +15,10 @@ _SLACK = 1e-9  # for rounding in a limit that is met exactly
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    """``max_mean`` and ``max_duty`` are fractions; ``min_time_s`` is the shortest pulse."""
+    """What the transmitter can send.
+
+    ``max_mean`` and ``max_duty`` are fractions; ``min_time_s`` is the shortest pulse.
+    """
 
     clock_hz: float | None = None
     max_mean: float = 0.0
@@ -27,7 +30,7 @@ class Limits:
     max_segments: int | None = None
 
     def admit(self, table: SwitchTable) -> SwitchTable:
-        """The same waveform in the transmitter's own ticks, or an error with every reason."""
+        """Convert a table to the transmitter's own ticks, or raise an error with every reason."""
         reasons = self._exceeded(table)
         scale = (self.clock_hz or table.clock_hz) / table.clock_hz
         lengths = [ticks * scale for ticks, _ in table.segments]
@@ -74,7 +77,7 @@ def _off_the_ticks(table: SwitchTable, clock_hz: float) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class TransmitterSchedule:
-    """The survey file's part. ``entries`` starts with its ``waveform``, if it names one.
+    """The schedule that the survey file gives. ``entries`` starts with its ``waveform``, if any.
 
     ``period_s``, ``harmonics`` and ``gap_s`` are for an order that leaves them out. ``vet`` refuses
     a table and harmonics that could not be stacked.
@@ -90,7 +93,7 @@ class TransmitterSchedule:
         default=lambda table, harmonics: None, compare=False
     )
 
-    def setting(
+    def make_entry(
         self,
         from_ns: int,
         waveform: str,
@@ -98,7 +101,7 @@ class TransmitterSchedule:
         harmonics: Sequence[int] | None = None,
         gap_s: float | None = None,
     ) -> ScheduleEntry:
-        """Turn a user's words into a setting that is within the limits."""
+        """Turn a user's words into an entry that is within the limits."""
         if waveform.strip().lower() == "off":
             if period_s or harmonics or gap_s:
                 raise CsemrtError("off takes no period, harmonics or switching time")
@@ -122,10 +125,10 @@ class TransmitterSchedule:
         return ScheduleEntry(from_ns, table, chosen)
 
     def adopt(self, from_ns: int, table: SwitchTable | None) -> ScheduleEntry:
-        """A setting for a table that was found running."""
-        for setting in self.entries:
-            if setting.table == table:
-                return ScheduleEntry(from_ns, setting.table, setting.harmonics)
+        """An entry for a table that was found running."""
+        for entry in self.entries:
+            if entry.table == table:
+                return ScheduleEntry(from_ns, entry.table, entry.harmonics)
         return ScheduleEntry(from_ns, table)
 
     def wanted(self, journal: Journal, trial: Sequence[ScheduleEntry] = ()) -> list[ScheduleEntry]:
@@ -146,18 +149,21 @@ class TransmitterSchedule:
     def history(self, journal: Journal, trial: Sequence[ScheduleEntry] = ()) -> list[ScheduleEntry]:
         """What ran when: as the transmitter confirmed it, and with no driver as declared."""
         (_, driven_ns), *later = journal.undriven
-        confirmed = journal.history.settings()
-        driven_ns = min([driven_ns, *(setting.from_ns for setting in confirmed[:1])])
+        confirmed = journal.history.entries()
+        driven_ns = min([driven_ns, *(entry.from_ns for entry in confirmed[:1])])
         declared = [
-            setting
-            for setting in self.declared(journal, trial)
-            if setting.from_ns < driven_ns or any(a <= setting.from_ns < b for a, b in later)
+            entry
+            for entry in self.declared(journal, trial)
+            if entry.from_ns < driven_ns or any(a <= entry.from_ns < b for a, b in later)
         ]
-        return sorted(declared + confirmed, key=lambda setting: setting.from_ns)
+        return sorted(declared + confirmed, key=lambda entry: entry.from_ns)
 
 
 def _refuse_stretching(notation: str, clock_hz: float, usual_s: float) -> None:
-    """A table designed for 8 s, pasted without its period, would run at 4 s unnoticed."""
+    """Refuse a table whose own length is not the survey's period.
+
+    A table designed for 8 s, pasted without its period, would run at 4 s unnoticed.
+    """
     own_s = switch_table(notation, clock_hz=clock_hz).period_s
     if not math.isclose(own_s, usual_s, rel_tol=1e-9):
         raise CsemrtError(
@@ -167,16 +173,16 @@ def _refuse_stretching(notation: str, clock_hz: float, usual_s: float) -> None:
 
 
 def span_entries(
-    setting: ScheduleEntry, until_ns: int, wanted: list[ScheduleEntry]
+    entry: ScheduleEntry, until_ns: int, wanted: list[ScheduleEntry]
 ) -> list[ScheduleEntry]:
-    """A setting, and the return at its end to whatever would have been running."""
-    if until_ns <= setting.from_ns:
+    """An entry, and the return at its end to whatever would have been running."""
+    if until_ns <= entry.from_ns:
         raise CsemrtError(f"the span ends at {iso(until_ns)}, which is not after its start")
-    if within := [s for s in wanted if setting.from_ns < s.from_ns < until_ns]:
+    if within := [s for s in wanted if entry.from_ns < s.from_ns < until_ns]:
         raise CsemrtError(
             f"another change is scheduled within the span, at {iso(within[0].from_ns)}"
         )
     after = in_force(wanted, until_ns)
-    if after is None and setting.table is None:
+    if after is None and entry.table is None:
         raise CsemrtError("there is no waveform to return to: name one in [transmitter]")
-    return [setting, replace(after or ScheduleEntry(0, None), from_ns=until_ns)]
+    return [entry, replace(after or ScheduleEntry(0, None), from_ns=until_ns)]

@@ -27,7 +27,7 @@ COMMAND_FAULTS = (
     "not_saved",
 )
 
-_PATIENCE_S = 20.0  # for the transmitter's answer, before the operator is given one
+_CONFIRM_TIMEOUT_S = 20.0  # for the transmitter's answer, before the operator is given one
 _IF_LOST = {
     "off": "after a restart off is not sent again, and arming can bring the current back",
     "cancel": "after a restart the cancelled orders stand again",
@@ -45,6 +45,8 @@ _MOST_PLANNED = 20
 
 
 class CommandRequest(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
+    """One command from `csemrt tx`, as it comes over the control socket."""
+
     command: Literal["status", "plan", "arm", "disarm", "set", "cancel", "off"]
     waveform: str = ""
     period_s: _Seconds | None = None
@@ -68,7 +70,10 @@ class UnconfirmedError(CsemrtError):
 
 
 class CommandHandler:
-    """Obeys `csemrt tx`. With no supervisor, orders declare what others make the transmitter do."""
+    """Handles the commands of `csemrt tx`.
+
+    With no supervisor, orders only declare what others make the transmitter do.
+    """
 
     def __init__(
         self,
@@ -92,14 +97,14 @@ class CommandHandler:
         now_ns = self._now_ns() if t_ns is None else t_ns
         if supervisor is None:
             history = self.schedule.history(journal, trial)
-            planned = [setting for setting in history if setting.from_ns > now_ns]
+            planned = [entry for entry in history if entry.from_ns > now_ns]
             running, pending, link = in_force(history, now_ns), [], None
         else:
             planner, running = supervisor.planner(now_ns), journal.history.running
             changes = planner.changes(trial)
             held = without_markers(planner.running, journal.held)
-            pending = [setting for setting in held if setting in changes or not trial]
-            planned = [setting for setting in changes if setting not in pending]
+            pending = [entry for entry in held if entry in changes or not trial]
+            planned = [entry for entry in changes if entry not in pending]
             link = "up" if supervisor.linked else "down"
         return {
             "t_ns": now_ns,
@@ -120,20 +125,20 @@ class CommandHandler:
             if self._journal.off_pending:
                 faults["off_unconfirmed"] = "off is not confirmed: use the transmitter's own stop"
             elif not (supervisor.is_confirmed or self._in_progress) and (
-                text := _dangers(supervisor.planner()) or self._unconfirmed
+                text := _risks(supervisor.planner()) or self._unconfirmed
             ):
                 faults["unconfirmed"] = text
         return faults
 
     def on_saved(self) -> None:
-        """The whole journal is on disk."""
+        """Clear the warnings, now that the whole journal is on disk."""
         self._warnings = {}
 
     def plan(self, request: CommandRequest) -> dict[str, Any]:
         return self.state(self._orders(request, self._now_ns()) if request.waveform else ())
 
     async def obey(self, request: CommandRequest, user: str) -> dict[str, Any]:
-        """The state, once the order is on disk and the transmitter has confirmed its effect."""
+        """Carry out a command. Returns the state, once it is saved and the transmitter confirms."""
         command, supervisor = request.command, self._supervisor
         if command in ("status", "plan"):
             return self.plan(request)
@@ -159,7 +164,7 @@ class CommandHandler:
         return self._supervisor.clock.now_ns if self._supervisor else time.time_ns()
 
     def _check(self, request: CommandRequest, now_ns: int) -> LogEntry:
-        """What the command does to the schedule."""
+        """Refuse a wrong command, or return its effects on the schedule, for the journal."""
         supervisor, given = self._supervisor, self._journal.orders.given
         if request.command == "set":
             orders = self._orders(request, now_ns)
@@ -187,9 +192,9 @@ class CommandHandler:
         if self._journal.off_pending:
             raise CsemrtError("not armed: the transmitter has not confirmed the last off")
         # The limits may have been tightened since an order was given.
-        for setting in supervisor.planner().changes():
-            if setting.table and self.schedule.limits:
-                self.schedule.limits.admit(setting.table)
+        for entry in supervisor.planner().changes():
+            if entry.table and self.schedule.limits:
+                self.schedule.limits.admit(entry.table)
 
     def _wanted(self, now_ns: int) -> list[ScheduleEntry]:
         if self._supervisor:
@@ -200,7 +205,7 @@ class CommandHandler:
         from_ns = now_ns + round(request.in_s * NS) if request.at_ns is None else request.at_ns
         if self._supervisor and from_ns < now_ns:
             raise CsemrtError(f"{iso(from_ns)} is past: it is {iso(now_ns // NS * NS)}")
-        order = self.schedule.setting(
+        order = self.schedule.make_entry(
             from_ns, request.waveform, request.period_s, request.harmonics, request.switch_time_s
         )
         until_ns = request.until_ns
@@ -243,7 +248,10 @@ class CommandHandler:
         raise CsemrtError(f"no such order is waiting (waiting: {times})")
 
     def _waiting(self, now_ns: int) -> tuple[set[int], set[int], set[int]]:
-        """When orders start that have not begun, and when begun spans end: in a table, or in off."""
+        """The start times of orders not yet begun, and the end times of begun spans.
+
+        The ends come in two sets: those that return to a table, and those that return to off.
+        """
         if not self._supervisor:
             declared_ns = {entry.from_ns for entry in self._journal.declarations}
             return {t_ns for t_ns in declared_ns if t_ns > now_ns}, set(), set()
@@ -279,7 +287,7 @@ class CommandHandler:
         return {"withdrawn": times_ns} if times_ns else {}
 
     async def _carry_out(self, command: str) -> list[str]:
-        """What is not settled, in sentences. The disk and the transmitter wait for neither."""
+        """Save a command and have it sent, both at once. Returns what failed, in sentences."""
         supervisor, was_armed, failures = self._supervisor, self._journal.armed, []
         if supervisor:
             supervisor.on_order(command)
@@ -301,7 +309,7 @@ class CommandHandler:
     async def _wait_for_round(self) -> None:
         if self._supervisor:
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._supervisor.caught_up(), _PATIENCE_S)
+                await asyncio.wait_for(self._supervisor.caught_up(), _CONFIRM_TIMEOUT_S)
 
     def _not_confirmed(
         self, command: str, supervisor: TransmitterSupervisor, was_armed: bool
@@ -315,7 +323,7 @@ class CommandHandler:
             )
         if not supervisor.is_confirmed:
             self._unconfirmed = f"the transmitter has not confirmed {command}"
-            risk = _dangers(supervisor.planner()) or "the daemon carries it out as soon as it can"
+            risk = _risks(supervisor.planner()) or "the daemon carries it out as soon as it can"
             if journal.armed:
                 risk += ". It is armed, so what csemrt tx plan shows may still start"
             return f"{command} is recorded, but not confirmed: {risk} ({why or 'no answer yet'})"
@@ -324,11 +332,11 @@ class CommandHandler:
         return None
 
 
-def _dangers(planner: QueuePlanner) -> str | None:
+def _risks(planner: QueuePlanner) -> str | None:
     """What the transmitter may yet do against an order."""
-    dangers = []
+    risks = []
     for entry in planner.unwanted_tables()[:1]:
-        dangers.append(
+        risks.append(
             "a table may be held. As far as is known, the transmitter still holds a table that "
             f"starts at {iso(entry.from_ns)}: use its own stop"
         )
@@ -336,8 +344,8 @@ def _dangers(planner: QueuePlanner) -> str | None:
     if (stop := planner.ordered_stop()) and (table := planner.running.table):
         soon_ns = max(stop.from_ns, planner.now_ns + planner.lead_ns) + table.period_s * NS
         if all(entry.table or entry.from_ns > soon_ns for entry in held):
-            dangers.append(f"the current may stay on past {iso(stop.from_ns // NS * NS)}")
-    return "; ".join(dangers) or None
+            risks.append(f"the current may stay on past {iso(stop.from_ns // NS * NS)}")
+    return "; ".join(risks) or None
 
 
 def state_message(
@@ -351,13 +359,13 @@ def state_message(
 ) -> dict[str, Any]:
     """`CommandHandler.state` in plain values. ``brief`` bounds its size, for `status`."""
 
-    def show(setting: ScheduleEntry) -> dict[str, Any]:
-        table = setting.table
+    def show(entry: ScheduleEntry) -> dict[str, Any]:
+        table = entry.table
         spelt = not (brief and table and len(table.segments) > MOST_SEGMENTS_SPELT)
-        return to_map(setting, spelt) | {
-            "from_ns": None if setting.from_ns == BEFORE_ALL else setting.from_ns,
-            "harmonics": list(setting.harmonics or schedule.harmonics) if table else [],
-            "origin_ns": table and origin_of(setting, schedule.origin_ns),
+        return to_map(entry, spelt) | {
+            "from_ns": None if entry.from_ns == BEFORE_ALL else entry.from_ns,
+            "harmonics": list(entry.harmonics or schedule.harmonics) if table else [],
+            "origin_ns": table and origin_of(entry, schedule.origin_ns),
         }
 
     return state | {

@@ -24,7 +24,7 @@ SOCKET_NAME = "tx.sock"
 _MAX_REQUEST_BYTES = 1_000_000
 _REQUEST_TIMEOUT_S, _REPLY_TIMEOUT_S = 10.0, 60.0
 
-Obey = Callable[[bytes, str], Awaitable[dict[str, Any]]]
+Handler = Callable[[bytes, str], Awaitable[dict[str, Any]]]
 
 
 class NoDaemonError(CsemrtError):
@@ -36,7 +36,7 @@ class NoAnswerError(CsemrtError):
 
 
 def salvaged_table(survey: Path, name: str) -> dict[str, Any]:
-    """What can be read of a table of a survey file. No mistake elsewhere stands in off's way."""
+    """What can be read of one table of a survey file, so that no other mistake blocks an off."""
     text = read_text(survey)
     with suppress(tomllib.TOMLDecodeError, RecursionError):
         return table if isinstance(table := tomllib.loads(text).get(name), dict) else {}
@@ -55,7 +55,7 @@ def data_dir_of(survey: Path) -> Path:
         return survey
     if isinstance(name := salvaged_table(survey, "survey").get("data_dir"), str):
         return survey.parent / Path(name).expanduser()
-    for line in read_text(survey).splitlines():  # the table's header may be what is spoilt
+    for line in read_text(survey).splitlines():  # the table's header may be what is broken
         with suppress(tomllib.TOMLDecodeError, RecursionError):
             if isinstance(name := tomllib.loads(line).get("data_dir"), str):
                 return survey.parent / Path(name).expanduser()
@@ -63,7 +63,7 @@ def data_dir_of(survey: Path) -> Path:
 
 
 def ask(path: Path, request: dict[str, Any], timeout_s: float = _REPLY_TIMEOUT_S) -> dict[str, Any]:
-    """The daemon's reply. A command that was taken, but not confirmed, has ``error`` in it."""
+    """Send a request, and return the reply. It has ``error`` if taken but not confirmed."""
     with socket.socket(socket.AF_UNIX) as link:
         link.settimeout(timeout_s)
         try:
@@ -108,17 +108,20 @@ def ask_if_starting(data_dir: Path, request: dict[str, Any]) -> dict[str, Any] |
 
 
 @asynccontextmanager
-async def serve(path: Path, group: str | None, obey: Obey) -> AsyncIterator[None]:
-    """``obey`` gets each request and its sender's name. The caller must own the folder."""
+async def serve(path: Path, group: str | None, handle: Handler) -> AsyncIterator[None]:
+    """Listen on the socket. The caller must own its folder.
 
-    async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    ``handle`` gets each request and its sender's name.
+    """
+
+    async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         try:
             try:
                 request = await asyncio.wait_for(reader.readline(), _REQUEST_TIMEOUT_S)
             except (OSError, ValueError):  # a client that left, dawdled or never stopped
                 return
             with suppress(ConnectionError):
-                reply = await obey(request, _sender(writer.get_extra_info("socket")))
+                reply = await handle(request, _sender(writer.get_extra_info("socket")))
                 writer.write(json.dumps(reply).encode() + b"\n")
                 await writer.drain()
         finally:
@@ -126,7 +129,7 @@ async def serve(path: Path, group: str | None, obey: Obey) -> AsyncIterator[None
 
     with bound(path, 0o600 if group is None else 0o660) as listener:
         _give_to(path, group)
-        server = await asyncio.start_unix_server(converse, sock=listener, limit=_MAX_REQUEST_BYTES)
+        server = await asyncio.start_unix_server(answer, sock=listener, limit=_MAX_REQUEST_BYTES)
         try:
             yield
         finally:

@@ -45,7 +45,7 @@ class CurrentMonitor:
                     self._alarms.set(f"tx_{fault}", station, text and f"{station}: {text}")
 
     def _check(self, blocks: Sequence[Block]) -> bool:
-        """Returns whether any of them held the current."""
+        """Pass the blocks of current to the check. Returns whether there were any."""
         stream, (channel,) = self._stream, self._stream.channels
         own = [b for b in blocks if b.station == stream.name and channel.name in b.channels]
         for block in own:

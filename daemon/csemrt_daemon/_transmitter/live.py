@@ -1,4 +1,4 @@
-"""The transmitter in the running daemon: its commands, its alarms, and the engine that follows."""
+"""The transmitter in the running daemon: its commands, its journal and its alarms."""
 
 import asyncio
 from collections.abc import Callable, Iterable, Sequence
@@ -31,8 +31,8 @@ from csemrt_daemon._transmitter.wording import log_row
 from csemrt_drivers.transmitters import Report
 
 _FAULTS = (*check.CURRENT_FAULTS, *commands.COMMAND_FAULTS, "disarmed")
-_DISK_PATIENCE_S = 10.0
-_LAST_WORD_S = 3.0  # for the transmitter, when the daemon stops
+_DISK_TIMEOUT_S = 10.0
+_STOP_TIMEOUT_S = 3.0  # for the transmitter, when the daemon stops
 
 
 class Storage(Protocol):
@@ -48,7 +48,7 @@ class Storage(Protocol):
 class LiveTransmitter:
     """Serves ``csemrt tx``, stores and publishes the journal, and raises the transmitter's alarms.
 
-    The journal is the one record of what ran. ``on_history`` is told that, whenever it may have
+    The journal is the one record of what ran. ``on_history`` gets that history whenever it may have
     changed, and ``on_readings`` gets the driver's readings of the current as blocks.
     """
 
@@ -62,12 +62,8 @@ class LiveTransmitter:
         on_history: Callable[[Sequence[ScheduleEntry]], None],
         on_readings: Callable[[Sequence[Block]], None],
     ) -> None:
-        self._survey, self._recorder, self._alarms, self._current = (
-            survey,
-            recorder,
-            alarms,
-            current,
-        )
+        self._survey, self._recorder = survey, recorder
+        self._alarms, self._current = alarms, current
         self._publish, self._on_history, self._on_readings = publish, on_history, on_readings
         self._journal = journal = Journal(recorder.store.transmitter_log(), self._record)
         schedule, self._supervisor = survey.waveforms.schedule, None
@@ -80,7 +76,7 @@ class LiveTransmitter:
         self._unsaved = 0  # how many entries are not yet on disk
         self._unstored: list[Record] = []  # those that the recorder had no room for
         self._socket = AsyncExitStack()
-        current.check.settings = self.history(survey)
+        current.check.entries = self.history(survey)
 
     def history(self, survey: Survey) -> list[ScheduleEntry]:
         """What ran when, by the journal and a survey file's schedule."""
@@ -90,7 +86,7 @@ class LiveTransmitter:
         survey = self._survey
         source, path = survey.file.transmitter, survey.data_dir / control.SOCKET_NAME
         try:
-            serving = control.serve(path, source.control_group, self._obey)
+            serving = control.serve(path, source.control_group, self._handle_request)
             await self._socket.enter_async_context(serving)
         except OSError as error:
             if self._supervisor:
@@ -104,18 +100,18 @@ class LiveTransmitter:
             await self._supervisor.run()
 
     async def close(self) -> None:
-        """A daemon that has stopped cannot be told to disarm, so it leaves no start behind."""
+        """Stop serving, and withdraw any uploaded start: a stopped daemon cannot be disarmed."""
         await self._socket.aclose()
         if self._supervisor and self._supervisor.planner().may_start():
             self._supervisor.disarm("the daemon is stopping")
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._supervisor.caught_up(), _LAST_WORD_S)
+                await asyncio.wait_for(self._supervisor.caught_up(), _STOP_TIMEOUT_S)
         self._store()
 
     def reload(self, survey: Survey) -> None:
         self._survey, self._commands.schedule = survey, survey.waveforms.schedule
         self._current.reload(survey)
-        self._current.check.settings = self.history(survey)
+        self._current.check.entries = self.history(survey)
         if self._supervisor:
             self._supervisor.reload(survey.waveforms.schedule)
 
@@ -126,7 +122,7 @@ class LiveTransmitter:
         self._raise_alarms(self._faults(state))
         return self._shown(state, brief=True)
 
-    async def _obey(self, line: bytes, user: str) -> Message:
+    async def _handle_request(self, line: bytes, user: str) -> Message:
         failure = {}
         try:
             state = await self._commands.obey(read_request(line), user)
@@ -145,10 +141,10 @@ class LiveTransmitter:
         self._store()
         if self._unsaved:
             try:
-                if not await asyncio.wait_for(recorder.flushed_or_failing(), _DISK_PATIENCE_S):
+                if not await asyncio.wait_for(recorder.flushed_or_failing(), _DISK_TIMEOUT_S):
                     return recorder.trouble or "the disk refused"
             except TimeoutError:
-                return f"no answer from the disk in {_DISK_PATIENCE_S:g} s"
+                return f"no answer from the disk in {_DISK_TIMEOUT_S:g} s"
         return None
 
     def _shown(self, state: Message, *, brief: bool) -> Message:
@@ -186,7 +182,7 @@ class LiveTransmitter:
         self._publish(TRANSMITTER_LOG, station, {"station": station} | entry, True)
         _, user, event, details = log_row(entry)
         log.info(f"transmitter: {event}", text=details, **({"user": user} if user else {}))
-        self._current.check.settings = history = self.history(self._survey)
+        self._current.check.entries = history = self.history(self._survey)
         self._on_history(history)
 
     def _store(self) -> None:

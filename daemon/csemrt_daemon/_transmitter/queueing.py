@@ -16,7 +16,10 @@ _MARKER_AFTER_NS = 30 * 86_400 * NS
 
 @dataclass(frozen=True, kw_only=True)
 class Pace:
-    """A change is uploaded between ``upload_ahead_s`` and ``lead_s`` before its time."""
+    """The timing of polls and uploads.
+
+    A change is uploaded between ``upload_ahead_s`` and ``lead_s`` before its time.
+    """
 
     poll_s: float = 1.0
     lead_s: float = 2.0
@@ -26,7 +29,7 @@ class Pace:
 
 @dataclass(frozen=True)
 class QueuePlanner:
-    """The plan at one moment. A change needs ``lead_ns`` of notice."""
+    """Plans the transmitter's queue at one moment. A change needs ``lead_ns`` of notice."""
 
     schedule: TransmitterSchedule
     journal: Journal
@@ -44,7 +47,7 @@ class QueuePlanner:
         return list(self.journal.orders.wanted(self.schedule.entries, arming_ns, given))
 
     def changes(self, trial: Sequence[ScheduleEntry] = ()) -> list[ScheduleEntry]:
-        """All that should happen from now on, if armed. What is held and near stands."""
+        """All that should happen from now on, if armed. Imminent uploaded changes stand."""
         earliest_ns, journal = self.now_ns + self.lead_ns, self.journal
         held = without_markers(self.running, journal.history.pending)
         near = list(
@@ -85,7 +88,7 @@ class QueuePlanner:
     def unwanted_tables(self) -> list[ScheduleEntry]:
         """The tables that the transmitter may hold, and must give up."""
         journal = self.journal
-        tables = [setting for setting in journal.held if setting.table]
+        tables = [entry for entry in journal.held if entry.table]
         if journal.armed:
             return list(filter(journal.is_withdrawn, tables))
         return tables if journal.withdrawing else list(filter(journal.is_ours, tables))
@@ -140,14 +143,14 @@ class QueuePlanner:
         if not (unwanted or order or any(map(journal.is_ours, held))):
             return held  # somebody else's, or nothing
         stops = [
-            setting
-            for setting in without_markers(self.running, held)
-            if setting.table is None and (unwanted or not journal.is_withdrawn(setting))
+            entry
+            for entry in without_markers(self.running, held)
+            if entry.table is None and (unwanted or not journal.is_withdrawn(entry))
         ]
         if order:
             earliest_ns = self.now_ns + self.lead_ns
             stops += plan([order], self.running, earliest_ns, self.schedule.origin_ns)
-        return sorted(stops, key=lambda setting: setting.from_ns)[:1]
+        return sorted(stops, key=lambda entry: entry.from_ns)[:1]
 
 
 def without_markers(running: ScheduleEntry, queue: Sequence[ScheduleEntry]) -> list[ScheduleEntry]:

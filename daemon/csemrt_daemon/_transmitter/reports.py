@@ -20,11 +20,14 @@ _DRIFT = 1e-4
 
 
 class Reconciled(NamedTuple):
-    """``past`` ends with what runs. ``surprise`` says how the report departs from what was sent."""
+    """A report, matched to the history.
+
+    ``past`` ends with what runs. ``discrepancy`` says how the report departs from what was sent.
+    """
 
     past: list[ScheduleEntry]
     pending: list[ScheduleEntry]
-    surprise: str | None
+    discrepancy: str | None
 
 
 def reconcile(
@@ -41,10 +44,10 @@ def reconcile(
     harmonics to a table that somebody else has put there.
     """
     histories = list(_possible(expected, unanswered, report.t_ns))
-    known = {as_change(setting): setting for history in histories[::-1] for setting in history}
+    known = {as_change(entry): entry for history in histories[::-1] for entry in history}
     pending = [known.get(c) or adopt(c.from_ns, c.table) for c in report.pending]
     for history in histories:
-        past = [setting for setting in history if setting.from_ns <= report.t_ns]
+        past = [entry for entry in history if entry.from_ns <= report.t_ns]
         if _runs(past, report.running) and history[len(past) :] == pending:
             return Reconciled(past, pending, None)
 
@@ -55,33 +58,33 @@ def reconcile(
     past = [s for s in history if s.from_ns <= max(running.from_ns, settled_ns)]
     if not (past and _continues(past[-1], running)):
         found = starting_after(adopt(running.from_ns, running.table), settled_ns)
-        past = [setting for setting in past if setting.from_ns < found.from_ns] + [found]
-    pending = [setting for setting in pending if setting.from_ns > past[-1].from_ns]
+        past = [entry for entry in past if entry.from_ns < found.from_ns] + [found]
+    pending = [entry for entry in pending if entry.from_ns > past[-1].from_ns]
     due = in_force(history, report.t_ns) or history[0]
     if not _continues(due, running) or (due.table and due != past[-1]):
-        surprise = f"it is {doing(past[-1])}, but should be {doing(due)}"
-    elif strangers := [setting for setting in pending if setting not in history]:
-        surprise = f"it holds a change at {iso(strangers[0].from_ns)} that it should not"
+        discrepancy = f"it is {describe(past[-1])}, but should be {describe(due)}"
+    elif unexpected := [entry for entry in pending if entry not in history]:
+        discrepancy = f"it holds a change at {iso(unexpected[0].from_ns)} that it should not"
     else:
-        surprise = "it has lost the changes that it held: it was stopped, or has rebooted"
-    return Reconciled(past, pending, surprise)
+        discrepancy = "it has lost the changes that it held: it was stopped, or has rebooted"
+    return Reconciled(past, pending, discrepancy)
 
 
-def as_change(setting: ScheduleEntry) -> Change:
-    return Change(setting.from_ns, setting.table)
+def as_change(entry: ScheduleEntry) -> Change:
+    return Change(entry.from_ns, entry.table)
 
 
-def doing(setting: ScheduleEntry) -> str:
-    if setting.table is None:
+def describe(entry: ScheduleEntry) -> str:
+    if entry.table is None:
         return "off"
-    name = setting.table.name or "a table"
-    return f"running {name} at {setting.table.period_s:g} s from {iso(setting.from_ns)}"
+    name = entry.table.name or "a table"
+    return f"running {name} at {entry.table.period_s:g} s from {iso(entry.from_ns)}"
 
 
 def _possible(
     expected: Sequence[ScheduleEntry], unanswered: Sequence[ScheduleEntry] | None, now_ns: int
 ) -> Iterator[list[ScheduleEntry]]:
-    """The histories of an obedient transmitter, to which the upload came at any time, or never."""
+    """The histories of a correct transmitter, if the upload came at any time, or never."""
     if unanswered is not None:
         for count, last in enumerate(expected, 1):
             if last.from_ns <= now_ns:
@@ -97,12 +100,12 @@ def _runs(past: Sequence[ScheduleEntry], running: Change) -> bool:
     return len(past) == 1 or late_ns <= (_ROUNDING_NS if running.table else NS // 10)
 
 
-def _continues(setting: ScheduleEntry, change: Change) -> bool:
+def _continues(entry: ScheduleEntry, change: Change) -> bool:
     """Whether both give the same current: the same table, in step."""
-    if setting.table is None or setting.table != change.table:
-        return setting.table == change.table
-    period_ns = exact_period_ns(setting.table)
-    return (change.from_ns - setting.from_ns + 1) % period_ns <= _ROUNDING_NS
+    if entry.table is None or entry.table != change.table:
+        return entry.table == change.table
+    period_ns = exact_period_ns(entry.table)
+    return (change.from_ns - entry.from_ns + 1) % period_ns <= _ROUNDING_NS
 
 
 def _begun(change: Change, now_ns: int) -> Change:
@@ -144,15 +147,15 @@ class TransmitterClock:
         seen_ns = max(journal.clock_seen_ns, self._reading_ns or journal.clock_seen_ns)
         was_ahead_ns = journal.clock_ahead_ns
         if self._reading_ns is not None:
-            due_ns, doubt_ns = self.now_ns, self._answered_ns - self._asked_ns
+            due_ns, tolerance_ns = self.now_ns, self._answered_ns - self._asked_ns
             error_ns = reading_ns - due_ns
         else:  # the host's clock may be the one that stepped while the daemon was down
-            due_ns, doubt_ns = max(seen_ns, reading_ns), 0
+            due_ns, tolerance_ns = max(seen_ns, reading_ns), 0
             error_ns = 0 if was_ahead_ns is None else ahead_ns - was_ahead_ns
-        doubt_ns += answered_ns - asked_ns + _STEP_NS + round(_DRIFT * max(due_ns - seen_ns, 0))
+        tolerance_ns += answered_ns - asked_ns + _STEP_NS + round(_DRIFT * max(due_ns - seen_ns, 0))
         backwards = reading_ns < max(journal.history.running_ns, (self._reading_ns or 0) - _STEP_NS)
         self._reading_ns, self._asked_ns, self._answered_ns = reading_ns, asked_ns, answered_ns
-        if not (backwards or (self._real_time and abs(error_ns) > doubt_ns)):
+        if not (backwards or (self._real_time and abs(error_ns) > tolerance_ns)):
             return None
         # The history takes up the new time only if that is nearer to the host's than its own was.
         correction_ns = journal.history.correction_ns
@@ -173,5 +176,5 @@ class TransmitterClock:
         """Whether the journal needs a new comparison with the host's clock."""
         if (ahead_ns := self._journal.clock_ahead_ns) is None:
             return True
-        doubt_ns = self._answered_ns - self._asked_ns + _STEP_NS // 2
-        return self._real_time and abs(self.now_ns - time.time_ns() - ahead_ns) > doubt_ns
+        tolerance_ns = self._answered_ns - self._asked_ns + _STEP_NS // 2
+        return self._real_time and abs(self.now_ns - time.time_ns() - ahead_ns) > tolerance_ns

@@ -26,7 +26,7 @@ from csemrt_daemon._transmitter.queueing import Pace
 from csemrt_daemon._transmitter.supervisor import TransmitterSupervisor, driver_for
 from csemrt_drivers.transmitters import make_driver
 
-_DISK_PATIENCE_S = 10.0
+_DISK_TIMEOUT_S = 10.0
 _NO_DAEMON: dict[str, Any] = {"link": None, "measured": None, "alarms": {}}
 
 
@@ -107,7 +107,7 @@ class _StoredLog:
             return self._unreadable
         records = list(self._unsaved)
         try:
-            await asyncio.wait_for(asyncio.to_thread(self._write, records), _DISK_PATIENCE_S)
+            await asyncio.wait_for(asyncio.to_thread(self._write, records), _DISK_TIMEOUT_S)
         except (CsemrtError, OSError, sqlite3.Error) as error:
             return str(error) or "no answer from the disk"
         del self._unsaved[: len(records)]

@@ -70,7 +70,7 @@ class TransmitterSupervisor:
         return QueuePlanner(self.schedule, self._journal, self._pace, now_ns, self._lead_ns)
 
     def on_order(self, command: str) -> None:
-        """The journal has a new order. Drop whatever is being said that it may overrule."""
+        """React to a new order in the journal: cancel any exchange that it may overrule."""
         self.is_confirmed = False
         if command in ("arm", "off"):
             self._refusals = 0
@@ -88,7 +88,7 @@ class TransmitterSupervisor:
                 self.on_order("disarm")
 
     def reload(self, schedule: TransmitterSchedule) -> None:
-        """What was armed is the old plan, so a new one must be armed afresh."""
+        """Take a new schedule. If it differs, disarm: only the old one was armed."""
         old, self.schedule = self.schedule, schedule
         if schedule != old:
             self.disarm("the survey file's schedule or limits changed")
@@ -148,7 +148,7 @@ class TransmitterSupervisor:
             return False
         if held and held[0].from_ns < planner.now_ns + self._lead_ns and not urgent:
             return False  # an upload now would race with the transmitter's own switch
-        if any(setting.table and setting not in held for setting in queue):
+        if any(entry.table and entry not in held for entry in queue):
             if await self._upload_tables(queue):
                 return True
             queue = self._planner_at_report().queue(new_tables=False)
@@ -171,7 +171,7 @@ class TransmitterSupervisor:
         return self.planner(max(self._report.t_ns, self._journal.clock_seen_ns))
 
     async def _upload_tables(self, queue: list[ScheduleEntry]) -> bool:
-        """Returns False, with nothing sent, if the journal cannot be saved first."""
+        """Log and upload a queue. Returns False, with nothing sent, if the log cannot be saved."""
         self._sending_tables = True
         try:
             if await self._save():
@@ -188,7 +188,7 @@ class TransmitterSupervisor:
 
     def _log_upload(self, queue: list[ScheduleEntry]) -> None:
         self._was_refused = False
-        if queue != self._failed or any(setting.table for setting in queue):
+        if queue != self._failed or any(entry.table for entry in queue):
             self._journal.add("sent", command="upload", settings=list(map(to_map, queue)))
         else:
             self._journal.unanswered = queue
@@ -199,7 +199,7 @@ class TransmitterSupervisor:
             await _guarded(self._driver.upload(changes), _TABLES_TIMEOUT_S)
         except CsemrtError as error:
             self._was_refused = isinstance(error, RefusedError)
-            if self._was_refused and not any(setting.table for setting in queue):
+            if self._was_refused and not any(entry.table for entry in queue):
                 self._journal.unanswered = None
             self._log_failure(queue, "upload", error)
             raise
@@ -216,11 +216,11 @@ class TransmitterSupervisor:
                 self._wake.set()
             raise differs
         self._refusals, self._failed = 0, None
-        if self._journal.armed or not any(setting.table for setting in queue):
+        if self._journal.armed or not any(entry.table for entry in queue):
             self.faults.pop("refused", None)
 
     async def _switch_off(self) -> None:
-        """An off is confirmed by a report, not by its reply."""
+        """Send off, and confirm it by a report, not by its reply."""
         self._sending_off = True
         try:
             await _guarded(self._driver.off(), _OFF_TIMEOUT_S)
@@ -237,20 +237,20 @@ class TransmitterSupervisor:
         self._journal.add("sent", command="off")
 
     def _log_failure(self, what: object, command: str, error: CsemrtError) -> bool:
-        """Log it once, however long it goes on failing. Returns whether it is new."""
+        """Log a failure once, however long it goes on failing. Returns whether it is new."""
         is_new, self._failed = what != self._failed, what
         if is_new:
             self._journal.add("failed", command=command, error=str(error))
         return is_new
 
     async def _read(self) -> Report:
-        """Take a report: judge its clock, then whether it obeyed, and log it if it is news."""
+        """Read a report, check its clock and then its queue, and log it if anything changed."""
         journal, history, asked_ns = self._journal, self._journal.history, time.monotonic_ns()
         report = await _guarded(self._driver.read(), _TABLES_TIMEOUT_S)
         was_lost = self.faults.pop("link_lost", None) is not None
         last, self._report = self._report, report
         if step := self.clock.take(report.t_ns, asked_ns):
-            self._surprised(
+            self._on_unexpected(
                 f"its clock, or the host's, has stepped: it now reads {iso(report.t_ns)}. "
                 "Orders for tables that were still to come are cancelled"
             )
@@ -266,14 +266,14 @@ class TransmitterSupervisor:
             min(last.t_ns, report.t_ns - 1) if last else BEFORE_ALL, history.running_ns
         )
         found = reconcile(expected, journal.unanswered, settled_ns, report, self.schedule.adopt)
-        if not journal.off_pending and (surprise := found.surprise or self._stopped(last, found)):
-            self._surprised(surprise)
-        is_news = (found.past, found.pending) != (
-            expected[:1],
-            expected[1:],
-        ) or journal.unanswered is not None
+        if not journal.off_pending and (
+            discrepancy := found.discrepancy or self._stopped(last, found)
+        ):
+            self._on_unexpected(discrepancy)
+        differs = (found.past, found.pending) != (expected[:1], expected[1:])
+        has_changed = differs or journal.unanswered is not None
         is_withdrawn = journal.withdrawing and not any(s.table for s in found.pending)
-        if is_news or is_withdrawn or was_lost or self.clock.has_drifted():
+        if has_changed or is_withdrawn or was_lost or self.clock.has_drifted():
             journal.add(
                 "confirmed",
                 running_ns=found.past[-1].from_ns,
@@ -303,9 +303,9 @@ class TransmitterSupervisor:
             return "it does not hold the table that was sent, and may have been stopped since"
         return None
 
-    def _surprised(self, surprise: str) -> None:
-        self.faults["unexpected"] = f"the transmitter did not do as told: {surprise}"
-        self.disarm(surprise)
+    def _on_unexpected(self, discrepancy: str) -> None:
+        self.faults["unexpected"] = f"the transmitter did not do as told: {discrepancy}"
+        self.disarm(discrepancy)
 
     def _demand_off(self, reason: str) -> None:
         self.faults["unexpected"] = f"the daemon switched the transmitter off: {reason}"
@@ -324,7 +324,10 @@ def driver_for(survey: Survey) -> Transmitter | None:
 
 
 async def _guarded(call: Awaitable[T], timeout_s: float) -> T:
-    """A driver may be anybody's: whatever else it raises means that nothing is known."""
+    """Await a driver's call. Any unexpected error, or a timeout, becomes a `LinkError`.
+
+    A driver may be anybody's, so such an error means that nothing is known.
+    """
     try:
         async with asyncio.timeout(timeout_s):
             return await call

@@ -44,8 +44,8 @@ def schedule_rows(state: _Map) -> list[tuple[str, ...]]:
             ",".join(map(str, s["harmonics"])),
             word,
         )
-        for settings, word in groups
-        for s in settings
+        for entries, word in groups
+        for s in entries
     ]
 
 
@@ -53,9 +53,9 @@ def log_row(entry: _Map) -> tuple[str, ...]:
     event, command = entry["event"], entry.get("command", "")
     running_ns = entry.get("running_ns", -1)
     details = [
-        ("now " if setting["from_ns"] == running_ns else "") + _setting(setting)
-        for setting in entry.get("settings", ())
-        if setting["from_ns"] >= running_ns
+        ("now " if change["from_ns"] == running_ns else "") + _change(change)
+        for change in entry.get("settings", ())
+        if change["from_ns"] >= running_ns
     ]
     details += [f"the order for {iso(t_ns)}" for t_ns in entry.get("cancelled", ())]
     if event == "started":
@@ -71,9 +71,9 @@ def log_row(entry: _Map) -> tuple[str, ...]:
     return when, entry.get("user", ""), f"{event} {command}".strip(), "; ".join(details)
 
 
-def _setting(setting: _Map) -> str:
-    period = f" at {setting['period_s']:g} s" if setting["period_s"] else ""
-    return f"{setting['waveform']}{period} from {_time(setting['from_ns'])}"
+def _change(change: _Map) -> str:
+    period = f" at {change['period_s']:g} s" if change["period_s"] else ""
+    return f"{change['waveform']}{period} from {_time(change['from_ns'])}"
 
 
 def _time(t_ns: int) -> str:

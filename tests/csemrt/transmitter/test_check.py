@@ -23,7 +23,7 @@ def current(table, rate_hz=250.0, seconds=30, late_s=0.0, amperes=300.0):
 def checked(samples, *settings, rate_hz=250.0, block=97, **tolerances):
     """The check, and every fault that it raised on the way."""
     check, raised = CurrentCheck(Tolerances(**tolerances)), set()
-    check.settings = settings or [ScheduleEntry(BEFORE_ALL, D)]
+    check.entries = settings or [ScheduleEntry(BEFORE_ALL, D)]
     for first in range(0, len(samples), block):
         t0_ns = T0_NS + round(first * NS / rate_hz)
         check.add_samples(t0_ns, rate_hz, samples[first : first + block])
@@ -43,7 +43,7 @@ def test_a_sound_transmitter_raises_nothing(name, period_s, rate_hz):
         samples, ScheduleEntry(BEFORE_ALL, table), rate_hz=rate_hz, current_a=300
     )
     assert raised == set()
-    assert check.verdict.current_a == pytest.approx(300, rel=0.15)
+    assert check.measurement.current_a == pytest.approx(300, rel=0.15)
 
 
 def test_a_slow_rise_a_spike_and_a_dropout_raise_nothing():
@@ -78,7 +78,7 @@ def test_the_nearest_built_in_waveforms_are_told_apart():
 
 def test_the_offset_is_measured_with_its_sign():
     check, _ = checked(current(D, 1000.0, late_s=0.1235), rate_hz=1000.0)
-    assert check.verdict.offset_s == pytest.approx(0.1235, abs=3e-4)
+    assert check.measurement.offset_s == pytest.approx(0.1235, abs=3e-4)
     assert "after the table" in check.faults["timing_offset"]
 
 
@@ -102,7 +102,7 @@ def test_the_check_follows_the_schedule():
 
 def test_readings_show_low_current_and_current_while_off():
     check = CurrentCheck(Tolerances(current_a=300))
-    check.settings = [ScheduleEntry(0, D), ScheduleEntry(16 * NS, None)]
+    check.entries = [ScheduleEntry(0, D), ScheduleEntry(16 * NS, None)]
     seen = []
     for second, amperes in zip(range(3, 99, 3), [300, 100, 100, 300, 300, 50, 50], strict=False):
         check.add_reading(second * NS, amperes)

@@ -30,7 +30,7 @@ def running(bench):
 
 
 def history(bench):
-    return brief(bench.journal.history.settings())
+    return brief(bench.journal.history.entries())
 
 
 def test_only_questions_are_sent_until_it_is_armed(bench):
@@ -49,7 +49,7 @@ def test_a_span_returns_to_what_ran_and_far_changes_wait_but_for_off(running):
     running.until(1560)
     assert running.holds() == [(1004, None), (1604, "D")]
     assert history(running) == [(0, None), (12, "D"), (1004, None), (1604, "D")]
-    assert Journal(running.saved).history.settings() == running.journal.history.settings()
+    assert Journal(running.saved).history.entries() == running.journal.history.entries()
     assert running.faults() == {}
 
 
@@ -176,7 +176,7 @@ def test_a_spell_of_a_wrong_clock_leaves_the_history_in_true_time(running, ahead
     running.tx("arm")
     running.until(70)
     assert history(running) == [(0, None), (12, "D"), (30, None), (64, "square")]
-    assert Journal(running.saved).history.settings() == running.journal.history.settings()
+    assert Journal(running.saved).history.entries() == running.journal.history.entries()
 
 
 def test_a_table_started_by_hand_is_recorded_and_left_alone(bench):
