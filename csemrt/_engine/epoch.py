@@ -226,9 +226,8 @@ class EpochEngine:
 
     def _note_windows(self, names: list[str]) -> None:
         for name in names:
-            if (schedule := self._schedules.get(name)) and (
-                window_indices := schedule.stream.transformed
-            ):
+            schedule = self._schedules.get(name)
+            if schedule and (window_indices := schedule.stream.transformed):
                 schedule.stream.transformed = []
                 schedule.note_windows(window_indices)
                 if self.mt:
@@ -257,10 +256,8 @@ class EpochEngine:
         if self.mt and window_indices:
             self.mt.changed(None, window_indices)
         silent = self._current.station.name in self._silent
-        was, self._current_ready = (
-            self._current_ready,
-            AFTER_ALL if silent else self._current.settled,
-        )
+        was = self._current_ready
+        self._current_ready = AFTER_ALL if silent else self._current.settled
         return bool(window_indices) or was != self._current_ready
 
     def _missed_current(self, start_ns: int, end_ns: int) -> None:

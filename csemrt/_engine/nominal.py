@@ -96,10 +96,7 @@ class NominalCurrent:
 
     def _stopped(self, stops: list[int], count: int) -> Mask:
         grid, reach_ns = self._grid, self._grid.reach_ns
-        centres = (
-            [grid.centre_ns(window_index) for window_index in range(stop - count, stop)]
-            for stop in stops
-        )
+        centres = ([grid.centre_ns(index) for index in range(stop - count, stop)] for stop in stops)
         return np.array(
             [[self._is_off(t - reach_ns + 1, t + reach_ns - 2) for t in row] for row in centres]
         )
@@ -125,9 +122,7 @@ class NominalCurrent:
             return np.outer([self._nominal.current_a, 0.0, 0.0], np.ones(count))
         grid = self._grid
         zero_ns = grid.centre_ns(first)
-        centres = np.array(
-            [grid.centre_ns(first + window_index) - zero_ns for window_index in range(count)]
-        )
+        centres = np.array([grid.centre_ns(first + i) - zero_ns for i in range(count)])
         margin_ns = grid.reach_ns + BRIDGE_NS
         low = bisect_left(self._times_ns, zero_ns - margin_ns)
         high = bisect_right(self._times_ns, zero_ns + int(centres[-1]) + margin_ns)

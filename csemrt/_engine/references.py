@@ -149,9 +149,7 @@ class ReferenceSync:
 
     def give_up(self, window_index: int) -> None:
         """Stop waiting for the references that have not reached a window."""
-        self.late |= {
-            name: window_index for name, ready in self._ready.items() if ready < window_index
-        }
+        self.late |= {name: window_index for name, at in self._ready.items() if at < window_index}
         self._dirty = True
 
     def take_dirty(self) -> bool:

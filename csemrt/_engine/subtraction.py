@@ -187,9 +187,8 @@ class Subtractor:
         for number, job in enumerate(batch.jobs):
             name = job.station.name
             if name not in self._mt.references:
-                groups[_StackGroup(job.interval, name if name in self._mt.spares else None)].append(
-                    number
-                )
+                itself = name if name in self._mt.spares else None
+                groups[_StackGroup(job.interval, itself)].append(number)
         for group in sorted(groups, key=lambda group: group.interval):
             selection, numbers = self._selection(group), groups[group]
             if not selection.channels:

@@ -71,12 +71,8 @@ class TrainingCache:
         if up_to not in self._selectors:
             self._newest = max(self._newest, up_to)
             segments = [self._reference_segment(number) for number in range(up_to - MEMORY, up_to)]
-            _keep(
-                self._selectors,
-                up_to,
-                ReferenceSelector(segments, self.owners, self._layout),
-                _MOST_SELECTORS,
-            )
+            selector = ReferenceSelector(segments, self.owners, self._layout)
+            _keep(self._selectors, up_to, selector, _MOST_SELECTORS)
         return self._selectors[up_to]
 
     def untrained(

@@ -12,7 +12,8 @@ from csemrt._navigation.track import MAX_GAP_NS, PoseEstimate, Track
 # Fixes held in memory, 56 bytes each: a day and an hour at one a second.
 TRANSMITTER_FIXES = 86_400
 RECEIVER_FIXES = 3_600
-# A receiver last heard of further than this from its declared position is not taken to be there.
+# A receiver whose last fix is further than this from its declared position is not taken to be
+# there.
 MOVED_M = 100.0
 
 
@@ -56,7 +57,7 @@ class Navigator:
         )
 
     def nearer_than(self, range_m: float, stations: Iterable[str], t_ns: int) -> set[str]:
-        """Those within a range of the antenna, by the last fixes. With no recent one, none are."""
+        """The stations within a range of the antenna, by the last fixes. None if its fix is old."""
         track = self.tracks.get(self.transmitter)
         fix_ns = track.around(t_ns)[0] if track else None
         if track is None or fix_ns is None or t_ns - fix_ns > MAX_GAP_NS:

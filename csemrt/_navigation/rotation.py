@@ -67,7 +67,7 @@ def _solutions(sensors: tuple[Sensor, ...]) -> list[tuple[str, list[str], Real]]
         for chosen, axes in ((alike, 3), (level, 2)):
             weights = _weights(chosen, axes)
             if weights is not None:
-                # A vertical channel has no say, and its flags and NaNs must not spread.
+                # A vertical channel has no weight, and its flags and NaNs must not spread.
                 matters = np.flatnonzero(np.abs(weights).max(axis=0) > 1e-9)
                 found.append((prefix, [chosen[i].name for i in matters], weights[:, matters]))
                 break

@@ -10,7 +10,7 @@ from csemrt._core.records import Fix, Pose
 from csemrt._core.utc import NS
 
 # Judgements, for a tow at about 1 m/s whose acoustic fixes come every 5 to 30 s.
-FRESH_NS = 30 * NS  # a fix this near vouches for a pose; also the furthest we extrapolate
+FRESH_NS = 30 * NS  # a pose this near a fix is fresh; also the furthest we extrapolate
 MAX_GAP_NS = 600 * NS  # the longest gap that a straight line may bridge
 COURSE_NS = 60 * NS  # velocity is taken over this long, to average out the scatter of fixes
 MIN_TRAVEL_M = 2.0  # less movement than this gives no course
@@ -27,7 +27,7 @@ _EAST, _NORTH, _DEPTH, _AZIMUTH, _DIP, _ALTITUDE = range(6)
 
 
 class PoseEstimate(NamedTuple):
-    """A pose, or None where none can be trusted, and the doubts about it."""
+    """A pose, or None where none can be trusted, and its flags."""
 
     pose: Pose | None
     flags: tuple[str, ...] = ()

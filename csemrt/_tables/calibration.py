@@ -82,7 +82,7 @@ def _unit_factor(path: Path, units: str, kind: str) -> float:
 
 
 def read_snapshot(path: Path) -> tuple[Real, Real]:
-    """The times and the currents."""
+    """Read a snapshot's times and currents."""
     with open_table(
         path, _SNAPSHOT_COLUMNS, required=list(_SNAPSHOT_COLUMNS), unnamed=list(_SNAPSHOT_COLUMNS)
     ) as table:

@@ -22,7 +22,7 @@ _FEWEST_LINES = 20
 
 @dataclass(frozen=True, slots=True)
 class Header:
-    """``index`` maps each wanted column that is present to its place among ``titles``.
+    """A table's header line. ``index`` maps each wanted column present to its place in ``titles``.
 
     ``line`` is the number of lines above the rows, the header included.
     """
@@ -74,16 +74,16 @@ def _match(
     bare = [fold(_BRACKETED.sub(r"\1", title)) for title in titles]
     index: dict[str, int] = {}
     repeated = []
-    wishes: list[tuple[str, str, Sequence[str]]]
-    wishes = [(name, fold(given[name]), spelt) for spelt in (folded, bare) for name in given]
+    candidates: list[tuple[str, str, Sequence[str]]]
+    candidates = [(name, fold(given[name]), spelt) for spelt in (folded, bare) for name in given]
     columns = {name: others for name, others in columns.items() if name not in given}
-    wishes += [(name, name, titles) for name in columns]
+    candidates += [(name, name, titles) for name in columns]
     for spelt in (folded, bare):
-        wishes += [(name, fold(name), spelt) for name in columns]
-        wishes += [(name, fold(other), spelt) for name in columns for other in columns[name]]
-    for name, wish, spelt_so in wishes:
-        if wish and name not in index and wish in spelt_so:
-            free = [i for i, t in enumerate(spelt_so) if t == wish and i not in index.values()]
+        candidates += [(name, fold(name), spelt) for name in columns]
+        candidates += [(name, fold(other), spelt) for name in columns for other in columns[name]]
+    for name, wanted, spelt_so in candidates:
+        if wanted and name not in index and wanted in spelt_so:
+            free = [i for i, t in enumerate(spelt_so) if t == wanted and i not in index.values()]
             if free:
                 index[name] = free[0]
             if len(free) > 1:
@@ -149,7 +149,7 @@ def is_cut_short(header: Header, lines: Sequence[str]) -> bool:
 
 
 def ends_early(header: Header, lines: Sequence[str]) -> bool:
-    """Whether the last cell is a number shorter than all above it: a doubt, but no proof."""
+    """Whether the last cell is a number shorter than all above it, which may mean truncation."""
     *above, last = (header.split(line) or [""] for line in lines[-COMPARED_LINES:])
     lengths = [len(cells[-1]) for cells in above if cells[-1]]
     return last[-1][-1:].isdigit() and len(last[-1]) < min(lengths, default=0)

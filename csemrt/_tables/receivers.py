@@ -44,7 +44,10 @@ _TRUTHS |= dict.fromkeys(("false", "no", "n", "0", ""), False)
 def read_receivers(
     path: Path, channels: Sequence[Keys], crs: str | None, order: DateOrder | None
 ) -> Iterator[Keys]:
-    """Each receiver has all of ``channels``, turned by its heading and changed by its own cells."""
+    """Read a receiver's keys from each row.
+
+    Each receiver has all of ``channels``, turned by its heading and changed by its own cells.
+    """
     own = {
         f"{channel['name']}_{key}": (f"{channel['name']}_{re.sub('_(m|deg)$', '', key)}",)
         for channel in channels
@@ -74,7 +77,7 @@ def read_receivers(
 
 
 def _refuse_near_misses(table: Table, columns: Columns, channel: str) -> None:
-    """Other columns are the user's own, but one that was meant for us must not go unread."""
+    """Refuse a title that is nearly a known column's. Other columns are the user's own."""
     unused = {fold(name): name for name in columns if name not in table.columns}
     unused |= {fold(key): f"{channel}_{key}" for key in _CHANNEL_KEYS}
     for title in table.others:

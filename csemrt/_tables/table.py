@@ -195,11 +195,11 @@ class Table:
                     raise CsemrtError(f"{self.path}, line {number}: a quote is never closed")
                 line += more
             cells = self.header.split(line.replace("\x1a", ""))
-            if any(cells) and not self._is_furniture(cells):
+            if any(cells) and not self._is_not_data(cells):
                 yield number, cells
 
-    def _is_furniture(self, cells: list[str]) -> bool:
-        """A row of totals, a rule, or the header again where two files were joined."""
+    def _is_not_data(self, cells: list[str]) -> bool:
+        """Whether it is a row of totals, a rule, or the header again where files were joined."""
         return (
             cells[0].casefold() in ("total", "totals", "sum")
             or tuple(cells) == self.header.titles
@@ -259,9 +259,9 @@ def open_table(
 ) -> Iterator[Table]:
     """Open a table that has some of ``columns``, and all of ``required``.
 
-    ``titles`` are the user's word on what a column is called, and outrank its own name.
-    ``unnamed`` names the columns of a table that has no header. The advice goes into errors: how
-    to name the columns, and how to set ``order`` should the dates leave it open.
+    ``titles`` are the user's names for the columns, and outrank their usual ones. ``unnamed`` names
+    the columns of a table that has no header. The advice goes into errors: how to name the columns,
+    and how to set ``order`` should the dates leave it open.
     """
     with open_text(path) as text:
         head = list(islice(iter(lambda: text.readline(_LONGEST_LINE), ""), _HEAD_LINES))

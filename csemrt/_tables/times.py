@@ -17,7 +17,7 @@ class DateOrder(StrEnum):
 
 
 class AmbiguousDateError(ValueError):
-    """Only the user can say whether the day or the month comes first."""
+    """A date in which the day or the month could come first. Only the user can say which."""
 
 
 TIME_TITLES = (

@@ -44,7 +44,10 @@ def with_response(
     current_gain: float,
     bandwidth_hz: float,
 ) -> Stack:
-    """``field`` has a row for each channel, and ``current`` one: the stack's own windows."""
+    """Add step and impulse responses to a stack.
+
+    ``field`` has a row for each channel, and ``current`` one: the stack's own windows.
+    """
     used = [_used(stack.channels[channel.name], field) for channel in channels]
     amperes = current.spectrum[0].T * current_gain
     cycles = min(_usable_cycles(field), _usable_cycles(current), amperes.shape[1])
@@ -61,7 +64,7 @@ def with_response(
         if channel.calibration:
             with np.errstate(invalid="ignore"):  # NaN beyond its table
                 gain /= channel.calibration.at(synthesis.freqs_hz)
-        responses[channel.name] = _respond(
+        responses[channel.name] = _channel_response(
             synthesis,
             spectrum[columns].T[windows] * gain,
             moment[windows],
@@ -93,7 +96,7 @@ def _odd_only(amperes: Complex) -> bool:
     return bool(power[:, 1::2].sum() < _EVEN_SHARE**2 * power[:, ::2].sum())
 
 
-def _respond(
+def _channel_response(
     synthesis: Synthesis, field: Complex, moment: Complex, windows: Index, origin: ChannelStack
 ) -> ChannelResponse:
     flags = [flag for flag in origin.flags if flag not in _NOT_INHERITED]
@@ -126,12 +129,12 @@ def _unsettled(step: Real, sigma: Real, odd_only: bool) -> bool:
     """Whether the step still moves so much in its second half that the wrap distorts it."""
     middle = len(step) // 2
     most = (_MOST_LATE_ODD if odd_only else _MOST_LATE) * np.abs(step).max()
-    doubt = 3 * np.nan_to_num(np.hypot(sigma[middle], sigma[-1]))
-    return bool(abs(step[-1] - step[middle]) > max(most, doubt))
+    noise_margin = 3 * np.nan_to_num(np.hypot(sigma[middle], sigma[-1]))
+    return bool(abs(step[-1] - step[middle]) > max(most, noise_margin))
 
 
 def motion_times(start_ns: int, end_ns: int) -> list[int]:
-    """The times during a stack at which its motion is judged."""
+    """The times during a stack at which the antenna's motion is measured."""
     parts = _MOTION_TIMES - 1
     return [start_ns + (end_ns - start_ns) * part // parts for part in range(_MOTION_TIMES)]
 

@@ -21,10 +21,11 @@ _PRECISION = 1e-7  # of the TF: single-precision samples allow no better
 
 @dataclass(frozen=True, slots=True, eq=False)
 class StackedSpectrum:
-    """``tf`` and ``var`` (of either part) are [harmonic], NaN where there is no estimate.
+    """One channel's TF at every harmonic.
 
-    ``change`` is how much the field grew from the first window to the last, as a share of its
-    mean, and ``change_sigma`` the error of that.
+    ``tf`` and ``var`` (of either part) are [harmonic], NaN where there is no estimate. ``change``
+    is how much the field grew from the first window to the last, as a share of its mean, and
+    ``change_sigma`` the error of that.
     """
 
     tf: Complex
@@ -99,11 +100,11 @@ def wiener(stacked: StackedSpectrum, harmonics: Index) -> tuple[Real, Real]:
     # Weighted by precision, so that a near-null of the current does not swamp its neighbours.
     precision = smooth(noise[known].min() / noise, harmonics, known) / noise[known].min()
     ratio = smooth(np.abs(stacked.tf) ** 2 / noise, harmonics, known)
-    doubt = np.maximum(neighbourhoods(harmonics, known), 1) ** -0.5  # the error of that ratio
+    ratio_sigma = np.maximum(neighbourhoods(harmonics, known), 1) ** -0.5  # the error of that ratio
     usual = 1 / np.where(precision > 0, precision, np.inf)
-    # What cannot be told from noise is expected at 0.8 of the doubt, a half-normal's mean. And
+    # What cannot be told from noise is expected at 0.8 of that error, a half-normal's mean. And
     # the earth is a low-pass filter: expect no less than is certainly there at a higher frequency.
-    certain = np.maximum.accumulate(((ratio - 1 - 5 * doubt) * usual)[::-1])[::-1]
-    prior = np.maximum(np.maximum(ratio - 1, 0.8 * doubt) * usual, certain)
+    certain = np.maximum.accumulate(((ratio - 1 - 5 * ratio_sigma) * usual)[::-1])[::-1]
+    prior = np.maximum(np.maximum(ratio - 1, 0.8 * ratio_sigma) * usual, certain)
     gain = np.where(known, prior / (prior + noise), 0.0)
     return gain, np.where(known, gain * noise, prior) / 2

@@ -1,4 +1,4 @@
-"""Where a broker is."""
+"""The addresses of MQTT brokers and navigation feeds."""
 
 import re
 from dataclasses import dataclass

@@ -148,7 +148,7 @@ def ack_seq_in(payload: bytes) -> int | None:
 
 
 def encode_block(block: Block) -> bytes:
-    """Samples of a type that the wire lacks are sent as ``<f8``."""
+    """A block as a ``samples`` message. A type that the wire lacks is sent as ``<f8``."""
     data = block.data if block.data.dtype.str in DTYPES else block.data.astype("<f8")
     return msgspec.msgpack.encode(
         {

@@ -45,7 +45,7 @@ def read_secret_key(path: Path) -> bytes:
 
 
 def read_public_keys(path: Path, key: str) -> list[bytes]:
-    """Those in a file, or in a folder's ``*.key`` files."""
+    """The public keys in a file, or in a folder's ``*.key`` files."""
     if path.is_dir():
         return [k for file in sorted(path.glob("*.key")) for k in read_public_keys(file, key)]
     if keys := _keys(path, key, unwanted="secret"):
@@ -55,7 +55,7 @@ def read_public_keys(path: Path, key: str) -> list[bytes]:
 
 @dataclass(frozen=True, slots=True)
 class Login:
-    """Who a client of a broker is, and whom it trusts."""
+    """An MQTT client's credentials and certificates."""
 
     username: str | None = None
     password: str | None = field(default=None, repr=False)
@@ -64,7 +64,7 @@ class Login:
     key_file: Path | None = None
 
     def tls_context(self) -> ssl.SSLContext:
-        """It checks the broker's name, against ``ca_file`` or else the system's authorities."""
+        """A TLS context that checks the broker against ``ca_file``, or the system's authorities."""
         key = "ca_file"
         try:
             context = ssl.create_default_context(cafile=self.ca_file)

@@ -18,7 +18,7 @@ _POSE_KEYS = tuple(field.name for field in fields(Pose))
 
 
 def _plain(value: object) -> Any:
-    """NumPy's arrays and scalars go as lists and numbers."""
+    """Convert NumPy's arrays and scalars to lists and numbers."""
     if hasattr(value, "tolist"):
         return value.tolist()
     raise NotImplementedError(f"{type(value).__name__} cannot go in a message")
@@ -106,7 +106,7 @@ def stack_to_message(stack: Stack, with_noise: bool = True) -> Message:
 
 
 def without_noise(message: Message) -> Message:
-    """Far cheaper than making the message again. The two share their lists."""
+    """A copy of a message with no noise spectra. The two share their lists, which is cheap."""
     channels = {name: channel | {"noise": None} for name, channel in message["channels"].items()}
     return message | {"channels": channels}
 

@@ -26,7 +26,7 @@ def topic(kind: str, station: str) -> str:
 
 
 def parse_topic(text: str) -> tuple[str, str]:
-    """The kind and the station."""
+    """A topic's kind and station."""
     match = _TOPIC.fullmatch(text)
     if not match:
         raise CsemrtError(f"the topic {text[:80]!r} is not csem/<kind>/<station>/v1")
@@ -34,7 +34,7 @@ def parse_topic(text: str) -> tuple[str, str]:
 
 
 class FetchRequest(NamedTuple):
-    """For the stacks that start in ``[start_ns, end_ns)``. The asker makes up the ``token``."""
+    """A request for the stacks that start in ``[start_ns, end_ns)``. The client picks ``token``."""
 
     token: str
     station: str | None

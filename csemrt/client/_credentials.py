@@ -16,6 +16,8 @@ _LOGIN_KEYS = "username", "password_file", "ca_file", "cert_file", "key_file"
 
 
 class CurveKeys(NamedTuple):
+    """A client's own secret key, and the daemon's public key."""
+
     secret_key: bytes
     server_key: bytes
 

@@ -23,17 +23,19 @@ _ANSWER_S = 10
 
 
 class _MqttClient:
+    """A connection to a broker, which paho's thread keeps up."""
+
     def __init__(self, url: str) -> None:
         self._url = url
         self._client = Client(CallbackAPIVersion.VERSION2)
 
     def _connect(self, login: Login) -> None:
         client, broker = self._client, Broker.at(self._url)
-        verdicts: queue.Queue[Any] = queue.Queue(1)
+        outcomes: queue.Queue[Any] = queue.Queue(1)
 
-        def connected(_client: Client, _data: Any, _flags: Any, verdict: Any, _: Any) -> None:
+        def connected(_client: Client, _data: Any, _flags: Any, outcome: Any, _: Any) -> None:
             with contextlib.suppress(queue.Full):
-                verdicts.put_nowait(verdict)
+                outcomes.put_nowait(outcome)
             self._on_connect()
 
         if broker.tls:
@@ -50,12 +52,12 @@ class _MqttClient:
             raise CsemrtError(f"cannot reach the broker at {self._url}: {error}") from None
         client.loop_start()
         try:
-            verdict = verdicts.get(timeout=_ANSWER_S)
+            outcome = outcomes.get(timeout=_ANSWER_S)
         except queue.Empty:
-            verdict = "it did not answer"
-        if verdict != "Success":
+            outcome = "it did not answer"
+        if outcome != "Success":
             self.abandon()
-            raise CsemrtError(f"the broker at {self._url} refused the connection: {verdict}")
+            raise CsemrtError(f"the broker at {self._url} refused the connection: {outcome}")
 
     def _on_connect(self) -> None:
         """Called on paho's thread, after each connection."""
@@ -66,6 +68,8 @@ class _MqttClient:
 
 
 class MqttReceiver(_MqttClient):
+    """Subscribes at a broker, and queues what comes."""
+
     def __init__(
         self, url: str, kinds: Sequence[str], stations: Sequence[str], login: Login
     ) -> None:
@@ -109,7 +113,7 @@ class MqttReceiver(_MqttClient):
 
 
 class MqttSender(_MqttClient):
-    """paho keeps each message, and sends it again, until the broker has acknowledged it."""
+    """Publishes to a broker. paho sends each message again until the broker acknowledges it."""
 
     def __init__(self, url: str, login: Login, timeout_s: float) -> None:
         super().__init__(url)

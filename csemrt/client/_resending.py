@@ -21,10 +21,11 @@ class SentMessage(NamedTuple):
 
 
 class Unacknowledged:
-    """A daemon acknowledges a station's messages in the order in which they came.
+    """The sent messages that await an ack.
 
-    So an ack for one means that those sent before it, and not acknowledged, were lost. When acks
-    stop, only each station's oldest is sent again, so as not to flood a daemon that is in trouble.
+    A daemon acknowledges a station's messages in the order in which they came. So an ack for one
+    means that those sent before it, and not acknowledged, were lost. When acks stop, only each
+    station's oldest is sent again, so as not to flood a daemon that is in trouble.
     """
 
     def __init__(self) -> None:
@@ -50,7 +51,7 @@ class Unacknowledged:
         return self._parcels[self._unsent[0]] if self._unsent else None
 
     def note_sent(self) -> None:
-        """The one that `next_to_send` gave has gone."""
+        """Record that the message which `next_to_send` gave has gone."""
         seq = self._unsent.popleft()
         self._sent.setdefault(self._parcels[seq].station, OrderedDict())[seq] = None
 
@@ -65,7 +66,7 @@ class Unacknowledged:
         self._send_again(lost)
 
     def start_over(self) -> None:
-        """There is a new connection, and what was on the old one may be gone."""
+        """Send everything again on a new connection: what was on the old one may be gone."""
         self._send_again([seq for sent in self._sent.values() for seq in sent])
         self._sent.clear()
 

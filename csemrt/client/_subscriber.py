@@ -23,7 +23,10 @@ _AFTER_ALL = 2**63 - 1
 
 @dataclass(frozen=True, slots=True)
 class Message:
-    """``missed`` counts the messages on its topic that never came, since the one before."""
+    """One message from a daemon.
+
+    ``missed`` counts the messages on its topic that never came, since the one before.
+    """
 
     kind: str
     station: str
@@ -113,7 +116,10 @@ class Subscriber:
             next_ns = page["next_ns"]
 
     def _page(self, request: FetchRequest, daemon: str, timeout_s: float) -> dict[str, Any]:
-        """A request can be lost, so it is made again. The answer to any of them will do."""
+        """Fetch one page of stacks.
+
+        A request can be lost, so it is repeated; any answer will do.
+        """
         deadline, asked = time.monotonic() + timeout_s, []
         try:
             while (now := time.monotonic()) < deadline:

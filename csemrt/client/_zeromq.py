@@ -17,7 +17,7 @@ _EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_HANDSHAKE_FAILED_AUTH
 
 
 class _ZmqClient:
-    """A socket, and word of its connections."""
+    """A socket, and a monitor of its connections."""
 
     def __init__(self, kind: int, url: str, bind: bool, curve: CurveKeys | None) -> None:
         self._url = url
@@ -67,6 +67,8 @@ def _is_readable(socket: zmq.Socket[bytes]) -> bool:
 
 
 class ZmqReceiver(_ZmqClient):
+    """A SUB socket on a daemon's output."""
+
     def __init__(
         self,
         url: str,
@@ -94,7 +96,7 @@ class ZmqReceiver(_ZmqClient):
         return frames[0].decode("latin-1"), frames[-1]
 
     def ask(self, topic: str, daemon: str) -> None:
-        """The subscription is itself the request."""
+        """Send a request, by subscribing to its topic."""
         self._socket.subscribe(topic)
 
     def stop_asking(self, topic: str) -> None:
@@ -102,7 +104,7 @@ class ZmqReceiver(_ZmqClient):
 
 
 class ZmqSender(_ZmqClient):
-    """PUSH or PUB: nothing comes back."""
+    """A PUSH or PUB socket on a daemon's input. Nothing comes back."""
 
     def __init__(
         self, url: str, socket: str, bind: bool, curve: CurveKeys | None, timeout_s: float
@@ -126,7 +128,7 @@ class ZmqSender(_ZmqClient):
             raise TimeoutError(f"{self._url} took nothing for {self._timeout_s:g} s") from None
 
     def flush(self, timeout_s: float) -> None:
-        """There are no acknowledgements to wait for."""
+        """Do nothing: there are no acknowledgements to wait for."""
 
 
 class ZmqDealer(_ZmqClient):

@@ -147,7 +147,7 @@ def grid_stacks(
 
 
 def _usable(soundings: Soundings, collector: SoundingCollector, coverage: Coverage) -> Soundings:
-    """The complete rows; or all, if none is complete, so that their geometry is still judged."""
+    """The complete rows; or all, if none is complete, so that their geometry is still checked."""
     if not collector.stacks:
         raise CsemrtError("there are no stacks to work from: record or import and process first")
     if not len(soundings):
@@ -186,7 +186,7 @@ def _split_tows(
         coverage.directions.append(
             {"azimuth_deg": azimuth_deg, "stacks": len(points_m), "sampling_m": gaps_m[-1]}
         )
-    _judge_geometry(coverage, gaps_m, height_m, allow_sparse)
+    _check_geometry(coverage, gaps_m, height_m, allow_sparse)
     if coverage.missing:
         return [], 0.0
     step_m = float(f"{max(filter(None, gaps_m)):.4g}")
@@ -196,11 +196,11 @@ def _split_tows(
         tows.append(
             TowDirection(part, direction, found[0][0], step_m, max(height_m, step_m), length_m)
         )
-        _judge_steadiness(part, tows[-1].vertical_deg, max(height_m, step_m), length_m, coverage)
+        _check_steadiness(part, tows[-1].vertical_deg, max(height_m, step_m), length_m, coverage)
     return tows, step_m
 
 
-def _judge_geometry(
+def _check_geometry(
     coverage: Coverage, gaps_m: list[float | None], height_m: float, allow_sparse: bool
 ) -> None:
     if len(gaps_m) < 2:
@@ -216,7 +216,7 @@ def _judge_geometry(
         coverage.missing["sampling"] = (
             f"the sampling is too sparse: the offsets do not surround the receivers; {need}"
         )
-    # The fields themselves judge the closer cases, so that a misstated height does no harm.
+    # The fields themselves decide the closer cases, so that a misstated height does no harm.
     elif (gap_m := max(filter(None, gaps_m))) > 2 * height_m > 0 and not allow_sparse:
         coverage.missing["sampling"] = (
             f"the sampling is too sparse: offsets near the source are {gap_m:.0f} m apart, but "
@@ -224,10 +224,10 @@ def _judge_geometry(
         )
 
 
-def _judge_steadiness(
+def _check_steadiness(
     soundings: Soundings, vertical_deg: Real, height_m: float, length_m: float, coverage: Coverage
 ) -> None:
-    """The method cancels any source, but only if it is the same at every offset."""
+    """Warn of a source that varies: the method cancels it only if it is the same at each offset."""
     near = np.abs(soundings.offsets_m) <= length_m / 2 + 4 * height_m
     if not near.any():
         return

@@ -48,7 +48,7 @@ class Response:
 def retrieve(
     grid: FieldGrid, spacing_m: float | None = None, stabilisation: float | None = None
 ) -> Response:
-    """Run the synthetic aperture, the decomposition and the deconvolution, and judge the result.
+    """Run the synthetic aperture, the decomposition and the deconvolution, and check the result.
 
     By default the spacing is the grid's step, doubled while it stays within a quarter of a skin
     depth, and the stabilisation is chosen from the data.

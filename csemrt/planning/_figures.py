@@ -51,7 +51,7 @@ def draw_reach(figure: Figure, reach: Reach, noise: NoiseSpectrum, snr: float) -
 def draw_bias(
     figure: Figure, freqs_hz: Real, ranges_m: Real, maps: Mapping[float, Complex]
 ) -> None:
-    """``maps`` takes a stack's length to its bias [frequency, range]."""
+    """Draw maps of the bias. ``maps`` takes a stack's length to its bias [frequency, range]."""
     figure.set_size_inches(10, 3.8 * len(maps))
     levels = [0.1, 0.2, 0.5, 1, 2, 5, 10, 20]
     for row, (stack_s, bias) in zip(
@@ -109,7 +109,7 @@ def draw_surfaces(
     ohm_m: float,
     fit_rms: float,
 ) -> None:
-    """Each row maps its panels' titles to their surfaces."""
+    """Draw misfit surfaces. Each row maps its panels' titles to their surfaces."""
     figure.set_size_inches(3.9 * len(rows[0]) + 1, 3.6 * len(rows))
     panels = figure.subplots(len(rows), len(rows[0]), squeeze=False)
     factors = np.geomspace(FACTORS[0], FACTORS[-1], 401)

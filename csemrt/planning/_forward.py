@@ -153,7 +153,10 @@ def antenna_points(model: Model, nearest_m: float) -> tuple[Real, Real]:
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """``radial`` [frequency, range, 6] is as `radial_fields` gives it, for a point dipole."""
+    """A model's fields, tabulated by frequency and range.
+
+    ``radial`` [frequency, range, 6] is as `radial_fields` gives it, for a point dipole.
+    """
 
     model: Model
     freqs_hz: Real

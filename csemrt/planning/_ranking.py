@@ -23,7 +23,10 @@ _WEAKEST = 0.02  # of the peak current: a weaker harmonic is not worth processin
 
 @dataclass(frozen=True, slots=True, eq=False, kw_only=True)
 class Candidate:
-    """``anomalies`` [harmonic] is the target's effect in σ, as an RMS over the offsets."""
+    """A waveform, and how well its best harmonics show the target.
+
+    ``anomalies`` [harmonic] is the target's effect in σ, as an RMS over the offsets.
+    """
 
     table: SwitchTable
     harmonics: Index
@@ -57,7 +60,7 @@ class _Target:
         rms = np.sqrt(np.mean((self._effect / error) ** 2, axis=1))
         return np.where(amplitudes >= _WEAKEST, np.nan_to_num(rms), 0.0)
 
-    def judge(self, table: SwitchTable, count: int) -> Candidate:
+    def evaluate(self, table: SwitchTable, count: int) -> Candidate:
         anomalies = self.anomalies(np.abs(table.spectrum(_HARMONICS)))
         best = np.sort(np.argsort(-anomalies)[:count])
         best = best[anomalies[best] > 0]
@@ -74,14 +77,14 @@ def rank(
 ) -> list[Candidate]:
     """Rank the named waveforms and one designed for each period, the best first.
 
-    Each is judged on its ``count`` most telling harmonics. Counting them all would let a PRBS
-    average down an error of position or calibration that its harmonics in truth share.
+    Each is scored on its ``count`` best harmonics. Counting them all would let a PRBS average down
+    an error of position or calibration that its harmonics in truth share.
     """
     ranked = []
     for period_s in periods_s:
         target = _Target(model, offsets_m, period_s, acquisition)
-        named = [target.judge(table, count) for table in _named(period_s, limits)]
-        designed = [target.judge(t, count) for t in _designed(target, period_s, limits, count)]
+        named = [target.evaluate(table, count) for table in _named(period_s, limits)]
+        designed = [target.evaluate(t, count) for t in _designed(target, period_s, limits, count)]
         best = max(designed, key=lambda each: each.score, default=None)
         is_new = best and all(abs(best.score - each.score) > 1e-9 * best.score for each in named)
         ranked += [*named, best] if best and is_new else named

@@ -29,10 +29,11 @@ class Acquisition:
 
 @dataclass(frozen=True, slots=True, eq=False, kw_only=True)
 class Reach:
-    """Arrays are [harmonic], or [harmonic, offset] for ``tf`` and ``anomaly``.
+    """Each harmonic's noise, range and anomaly.
 
-    ``anomaly`` is the target's effect on the TF in units of the total error, None with no target.
-    ``range_m`` is NaN if the harmonic is never detected, and ``FARTHEST_M`` at most.
+    Arrays are [harmonic], or [harmonic, offset] for ``tf`` and ``anomaly``. ``anomaly`` is the
+    target's effect on the TF in units of the total error, None with no target. ``range_m`` is NaN
+    if the harmonic is never detected, and ``FARTHEST_M`` at most.
     """
 
     harmonics: Index
@@ -47,7 +48,7 @@ class Reach:
 
 
 def strongest_harmonics(table: SwitchTable, count: int) -> Index:
-    """In rising order. Of two that are equally strong, the lower wins."""
+    """A table's strongest harmonics, in rising order. Of two that are equal, the lower wins."""
     harmonics = np.arange(1, 257)
     amplitudes = np.abs(table.spectrum(harmonics)).round(9)
     best = np.argsort(-amplitudes, kind="stable")[:count]

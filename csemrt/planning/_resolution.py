@@ -144,7 +144,7 @@ class Perturbations:
         return np.concatenate([scaled.real, scaled.imag], axis=-1)
 
     def _temporal(self, method: Method, acquisition: Acquisition) -> Real:
-        """The same for a time-domain response. Both errors arise at each harmonic."""
+        """As `_spectral`, for a time-domain response. Both errors arise at each harmonic."""
         synthesis = replace(self._every, odd_only=method == "step")
         table = switch_table("square" if method == "step" else "prbs10", _LONG_S)
         tf = self._tf[..., synthesis.harmonics - 1]
@@ -153,7 +153,7 @@ class Perturbations:
         )
         var = total_error(_centre(tf), absolute, acquisition.relative_error) ** 2
         var = np.where(np.isnan(var), 0.0, var)
-        tf = tf * np.isfinite(absolute)  # beyond the measured noise, a receiver hears nothing
+        tf = tf * np.isfinite(absolute)  # beyond the measured noise, there are no data
         if method == "step":
             traces, sigma = synthesis.step(tf), np.sqrt(synthesis.step_var(var))
         else:

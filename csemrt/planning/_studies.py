@@ -47,10 +47,11 @@ def _bias_at(
 
 @dataclass(frozen=True, slots=True, eq=False, kw_only=True)
 class AnomalyMap:
-    """Maps are [axis, offset]; the axis is frequency in hertz, or time in seconds.
+    """The target's anomaly by offset, in one domain.
 
-    ``amplitude`` is the inline field with the target. ``ratio`` is that divided by the field
-    without it, and NaN where the amplitude is under the floor.
+    Maps are [axis, offset]; the axis is frequency in hertz, or time in seconds. ``amplitude`` is
+    the inline field with the target. ``ratio`` is that divided by the field without it, and NaN
+    where the amplitude is under the floor.
     """
 
     domain: Domain

@@ -79,8 +79,8 @@ def _best_of(
     by_size: dict[int, list[Index]] = {}
     for row in np.argsort(-scores):
         by_size.setdefault(len(found[row]), []).append(found[row])
-    leaders = [times for rivals in by_size.values() for times in rivals[:4]]
-    finalists = sorted(leaders, key=fit.misfit)[:_FINALISTS]
+    best_of_each = [times for alike in by_size.values() for times in alike[:4]]
+    finalists = sorted(best_of_each, key=fit.misfit)[:_FINALISTS]
     found, scores = fit.improve(finalists, 0.002, rng)
     times = found[scores.argmax()]
     return Design(problem.table(times), len(times) + 1, fit.misfit(times))

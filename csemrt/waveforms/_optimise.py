@@ -21,7 +21,10 @@ Sums = NDArray[Any]  # [chain, harmonic], real or complex
 
 @dataclass(frozen=True, eq=False)
 class SwitchingLimits:
-    """Durations are in ticks. ``shortest`` is from one reversal to the next, gap included."""
+    """The hardware's limits and the wanted harmonics, for one period.
+
+    Durations are in ticks. ``shortest`` is from one reversal to the next, gap included.
+    """
 
     clock_hz: float
     ticks: int
