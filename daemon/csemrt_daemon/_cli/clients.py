@@ -24,7 +24,7 @@ def url_of(link: MqttLink | ZmqLink) -> str:
 
 
 def _credentials(link: MqttLink | ZmqLink) -> dict[str, Any] | None:
-    """The daemon's own, which whoever can read them may use."""
+    """The daemon's own credentials, which whoever can read them may use."""
     if isinstance(link, MqttLink):
         return link.model_dump(exclude={"transport", "url"}, exclude_none=True)
     own = link.secret_key_file
@@ -32,7 +32,7 @@ def _credentials(link: MqttLink | ZmqLink) -> dict[str, Any] | None:
 
 
 def publisher_for(survey: SurveyFile) -> Publisher:
-    """Sends to the first input."""
+    """A publisher to the survey's first input."""
     if not survey.inputs:
         raise CsemrtError("the survey has no [[inputs]] to send to: add one")
     link = survey.inputs[0]
@@ -49,7 +49,7 @@ def publisher_for(survey: SurveyFile) -> Publisher:
 def subscriber_for(
     survey: SurveyFile, kinds: Sequence[str], stations: Sequence[str] = ()
 ) -> Subscriber:
-    """Listens to the first output."""
+    """A subscriber to the survey's first output."""
     if not survey.outputs:
         raise CsemrtError("the survey has no [[outputs]] to listen to: add one")
     link = survey.outputs[0]

@@ -22,7 +22,7 @@ def streams(settings: Settings) -> dict[str, Station]:
 
 
 def station_named(settings: Settings, name: str) -> Station:
-    """Letter case is forgiven where only one station could be meant."""
+    """The station of a name. Letter case is ignored where only one could be meant."""
     known = streams(settings)
     alike = [name] if name in known else [n for n in known if n.casefold() == name.casefold()]
     if len(alike) != 1:
@@ -32,7 +32,10 @@ def station_named(settings: Settings, name: str) -> Station:
 
 @dataclass(frozen=True, slots=True)
 class Selection:
-    """No stations, or no lines, means all. The span is ``[start_ns, end_ns)`` in true time."""
+    """The stations, tow lines and span of time that the user chose.
+
+    No stations, or no lines, means all. The span is ``[start_ns, end_ns)`` in true time.
+    """
 
     stations: tuple[str, ...] = ()
     lines: tuple[Line, ...] = ()
@@ -71,7 +74,7 @@ class Selection:
 
 
 def listing(names: Iterable[str]) -> str:
-    """The first dozen, so that a message stays one line."""
+    """The first dozen names, so that a message stays one line."""
     names = list(names)
     return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 

@@ -22,7 +22,7 @@ _ROTATED = {"E_inline": 0, "E_crossline": 1, "B_inline": 3, "B_crossline": 4}
 
 
 def as_state(curves: "Curves | None") -> SavedState:
-    """What to store. None takes the curves off the page."""
+    """The curves in the form that is stored. None takes them off the page."""
     if curves is None:
         return SavedState(_KEY, {})
     body = {

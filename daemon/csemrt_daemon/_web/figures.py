@@ -26,7 +26,7 @@ def figure(
     height: int = 320,
     half: bool = False,
 ) -> Json:
-    """``half`` lets two panels stand side by side on a wide screen."""
+    """A panel with a figure. ``half`` lets two stand side by side on a wide screen."""
     drawing = {"data": traces, "layout": {"height": height, **layout}}
     return {"id": key, "title": title, "note": note, "half": half, "figure": drawing}
 
@@ -40,7 +40,7 @@ def table(
     half: bool = False,
     states: Sequence[str] = (),
 ) -> Json:
-    """``states`` mark each row as ``good``, ``warning``, ``fault`` or ``waiting``."""
+    """A panel with a table. ``states`` are ``good``, ``warning``, ``fault`` or ``waiting``."""
     cells = {"header": header, "rows": list(rows), "states": states}
     return {"id": key, "title": title, "note": note, "half": half, "table": cells}
 
@@ -76,12 +76,12 @@ def symbol(index: int) -> str:
 
 
 def inert(text: str) -> str:
-    """Plotly reads tags and templates in any text it is given."""
+    """Escape text for plotly, which reads tags and templates in any text that it is given."""
     return html.escape(text, quote=False).replace("%{", "% {")
 
 
 def times(start: str, seconds: Real | Sequence[float]) -> list[str]:
-    """Spelt out, since plotly would show numbers in the browser's own time zone."""
+    """Times as text, since plotly would show numbers in the browser's own time zone."""
     start_us = np.datetime64(to_ns(datetime.fromisoformat(start)) // 1000, "us")
     moments = start_us + np.round(np.multiply(seconds, 1e6)).astype("timedelta64[us]")
     return [str(moment) for moment in np.datetime_as_string(moments)]

@@ -24,6 +24,8 @@ def _is_number(value: object) -> bool:
 
 
 class _Collector(Collector):
+    """Turns the daemon's status and running stacks into Prometheus metrics."""
+
     def __init__(self, source: PageData) -> None:
         self._source = source
 

@@ -49,7 +49,7 @@ _PAGE = """<!doctype html>
 
 @dataclass(slots=True)
 class ReceiverCounts:
-    """The counts are of every stack. ``drawn`` holds every ``stride``-th."""
+    """One receiver's totals over a report's stacks. ``drawn`` holds every ``stride``-th stack."""
 
     station: str
     stride: int = 1
@@ -87,7 +87,7 @@ class ReceiverCounts:
 
 
 def tally(source: PageData, query: Query, advance: Callable[[float], None]) -> ReceiverCounts:
-    """Of the stacks centred in the query's span."""
+    """Count the stacks that are centred in the query's span."""
     span = query.start_ns - source.settings.stack_ns // 2, query.end_ns
     count = len(source.store.stack_revisions(query.station, *span))
     counted = ReceiverCounts(query.station, stride=max(1, -(-count // MOST_DRAWN)))
@@ -105,7 +105,7 @@ def sections(
     channels: Sequence[str],
     advance: Callable[[float], None],
 ) -> list[Json]:
-    """``channels`` are those to draw; with none, all are if there is room."""
+    """The report's sections. ``channels`` are those to draw; with none, all that fit."""
     room = sum(len(source.stream(name).channels) for name in stations) <= MOST_FIGURES
     receivers, tallies, found = [], [], set[str]()
     currents: dict[int, Stack] = {}
@@ -237,7 +237,7 @@ def _receiver(
     source: PageData, query: Query, counted: ReceiverCounts, channels: list[str]
 ) -> list[Json]:
     panels, mt = [], source.survey.file.mt
-    # A reference is too far away to have a response, and is judged by its noise alone.
+    # A reference is too far away to have a response, and only its noise is shown.
     for name in () if mt and query.station in mt.references else channels:
         answer = response.response(source, replace(query, channel=name), counted.drawn)
         curves = response.curves_panel(answer)
@@ -255,7 +255,7 @@ def _receiver(
 
 
 def _compact(value: object) -> object:
-    """Plotly reads arrays as base64, which is a third of the size. Seven digits draw well."""
+    """Encode arrays as base64 for plotly, at a third of the size. Seven digits draw well."""
     if isinstance(value, np.ndarray) and value.dtype.kind == "f":
         return {"dtype": "f4", "bdata": base64.b64encode(value.astype("<f4").tobytes()).decode()}
     if isinstance(value, np.ndarray | np.generic):

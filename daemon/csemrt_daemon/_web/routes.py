@@ -50,7 +50,7 @@ API: dict[str, Route] = {
 
 
 def _recorded(source: PageData, query: Query) -> Query:
-    """A rotated component has no samples of its own: show the first channel of its kind."""
+    """The query for a recorded channel: for a rotated component, the first of its kind."""
     channels = source.stream(query.station).channels
     if query.channel in (None, *(channel.name for channel in channels)):
         return query

@@ -59,7 +59,7 @@ async def add_headers(request: web.Request, response: web.StreamResponse) -> Non
 
 
 def from_own_page(request: web.Request) -> bool:
-    """Browsers let any site open a WebSocket to us, but say which one it is."""
+    """Whether a WebSocket comes from our own page. Browsers let any site open one."""
     origin = request.headers.get("Origin")
     try:
         return origin is None or urlsplit(origin).netloc == request.host

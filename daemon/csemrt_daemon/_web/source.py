@@ -53,10 +53,11 @@ class _CachedStore(StoreReader):
 
 
 class PageData:
-    """The attributes are cheap, and the daemon keeps them up to date from its event loop.
+    """The page's access to the survey's present state and its store.
 
-    The methods may wait for the disk, and are for one other thread. Each does a bounded amount of
-    work, however much is stored. Spans are ``[start_ns, end_ns)``, and lists are oldest first.
+    The attributes are cheap, and the daemon keeps them up to date from its event loop. The methods
+    may wait for the disk, and are for one other thread. Each does a bounded amount of work, however
+    much is stored. Spans are ``[start_ns, end_ns)``, and lists are oldest first.
     """
 
     def __init__(
@@ -66,7 +67,10 @@ class PageData:
         since_ns: dict[str, int] | None = None,
         versions: dict[str, int] | None = None,
     ) -> None:
-        """The last three are the publisher's, if a daemon is running. See `StackPublisher`."""
+        """The last three arguments are the publisher's, if a daemon is running.
+
+        See `StackPublisher`.
+        """
         self.survey, self.store = survey, _CachedStore(survey.data_dir)
         self.status: Message = {}
         self.latest = {} if latest is None else latest
@@ -118,11 +122,11 @@ class PageData:
 
     def newest_ns(self, station: str) -> int | None:
         """Where a station's samples end, by its own clock."""
-        heard_ns = self.status.get("streams", {}).get(station, {}).get("end_ns")
+        received_ns = self.status.get("streams", {}).get(station, {}).get("end_ns")
         clock = self.stream(station).clock
-        if heard_ns:  # the last block to come may be one that fills an old gap
+        if received_ns:  # the last block to come may be one that fills an old gap
             stack = self.latest.get(station)
-            return int(max(heard_ns, clock.instrument_ns(stack.end_ns) if stack else 0))
+            return int(max(received_ns, clock.instrument_ns(stack.end_ns) if stack else 0))
         end_ns = clock.instrument_ns(self.data_time_ns(station))
         last = self.blocks(station, end_ns - self.settings.stack_ns, end_ns)
         return max((block.end_ns for block in last), default=None)
@@ -161,7 +165,7 @@ class PageData:
         return list(placed(self.settings.crs, [first, *reversed(fixes)]))
 
     def alarm_log(self, start_ns: int, end_ns: int, most: int) -> list[Message]:
-        """Of the last so many alarms raised before a span's end, those that stood within it."""
+        """The alarms active within a span, among the last ``most`` raised before its end."""
         records = self.store.records("alarm", end_ns=end_ns, last=most)
         return [each.body for each in records if (each.body["until_ns"] or AFTER_ALL) > start_ns]
 

@@ -1,4 +1,4 @@
-"""Flags and numbers in a watch-keeper's words."""
+"""Flags and numbers in plain words, for the operator."""
 
 import math
 

@@ -32,6 +32,8 @@ Ask = Callable[["Output", str], None]
 
 
 class Link(Protocol):
+    """What inputs and outputs have in common."""
+
     name: str
     strangers: int
     """How many times it has refused a key."""
@@ -41,27 +43,31 @@ class Link(Protocol):
         """Why the link is down, if it is known to be."""
 
     async def finish(self) -> None:
-        """Called while it is still running, to give what is queued a moment to leave."""
+        """Give what is queued a moment to leave. It is called while the link still runs."""
 
     async def close(self) -> None:
-        """Called once it has stopped running."""
+        """Release the link. It is called once the link has stopped running."""
 
 
 class Input(Link, Protocol):
+    """A source of messages, which acknowledges them when told to."""
+
     async def run(self, deliver: Deliver) -> None:
         """Hand over batches of messages until cancelled, reconnecting as needed."""
 
     def acknowledge(self, receipts: Sequence[Receipt], stamp: Callable[[str], Any]) -> None:
-        """Tell the senders, without waiting. ``stamp(topic)`` gives the keys that all carry."""
+        """Acknowledge, without waiting. ``stamp(topic)`` gives the keys that all carry."""
 
     def ask_again(self) -> None:
-        """Messages were dropped unacknowledged, and there is now room for them."""
+        """Have the messages that were dropped unacknowledged sent again: there is now room."""
 
     def sender(self, delivery: Delivery) -> str:
         """Who sent it, for the log."""
 
 
 class Output(Link, Protocol):
+    """A destination for published messages, and for answers to requests."""
+
     dropped: int
     """Messages known not to have been sent."""
 

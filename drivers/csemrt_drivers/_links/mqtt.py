@@ -28,15 +28,18 @@ _STATUSES_MISSED = 3  # and the broker forgets the last, so that a dead daemon d
 
 
 class QuietClient(aiomqtt.Client):
+    """An aiomqtt client that logs no spurious errors when the broker hangs up."""
+
     async def __aexit__(self, *failure: Any) -> None:
         await super().__aexit__(*failure)
         if self._disconnected.done() and not self._disconnected.cancelled():
             self._disconnected.exception()  # or asyncio logs that nobody looked at it
 
     def _on_socket_register_write(self, client: Any, _userdata: Any, sock: Any) -> None:
-        """aiomqtt 2 has the loop watch a socket one turn after it asks, by the socket's number.
+        """Watch the socket for writing, only if it is still open.
 
-        If the broker hangs up in between, that number is closed, or already another connection's.
+        aiomqtt 2 has the loop watch a socket one turn after it asks, by the socket's number. If the
+        broker hangs up in between, that number is closed, or already another connection's.
         """
 
         def write() -> None:
@@ -72,7 +75,7 @@ class _Connection:
         self._tls = login.tls_context() if self._broker.tls else None
 
     async def close(self) -> None:
-        """The connection ends when `run` is cancelled."""
+        """Do nothing: the connection ends when `run` is cancelled."""
 
     def _client(self, **options: Any) -> QuietClient:
         return QuietClient(
@@ -151,18 +154,21 @@ class MqttInput(_Connection):
                 client._client.ack(mid, 1)
 
     def ask_again(self) -> None:
-        """A broker sends again only on a new connection."""
+        """Reconnect, since a broker sends again only on a new connection."""
         self._start_over.set()
 
     def sender(self, delivery: Delivery) -> str:
         return self.name
 
     async def finish(self) -> None:
-        """Acknowledgements leave ahead of the disconnection."""
+        """Do nothing: acknowledgements leave ahead of the disconnection."""
 
 
 class MqttOutput(_Connection):
-    """Results go with QoS 1, and wait here while the broker is away. The rest go with QoS 0."""
+    """Publishes to a broker.
+
+    Results go with QoS 1, and wait here while the broker is away. The rest go with QoS 0.
+    """
 
     def __init__(self, url: str, login: Login, daemon: str, ask: Ask, status_every_s: int) -> None:
         super().__init__(url, login, f"csemrt-{daemon}-out")
@@ -214,7 +220,7 @@ class MqttOutput(_Connection):
                 await self._send_some(client, self._answers, keep=False)
 
     async def _take_requests(self, client: QuietClient) -> None:
-        """This is also what notices a disconnection."""
+        """Pass on clients' requests. This is also what notices a disconnection."""
         async for message in client.messages:
             self._ask(self, message.payload[:200].decode("latin-1"))
 

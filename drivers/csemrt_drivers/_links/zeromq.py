@@ -34,7 +34,10 @@ _ROOT = b"csem/"
 
 @dataclass(frozen=True, slots=True)
 class Endpoint:
-    """With a ``secret_key``, only the ``allowed`` public keys get in, and its own."""
+    """A socket's address and keys.
+
+    With a ``secret_key``, only the ``allowed`` public keys get in, and its own.
+    """
 
     address: str
     bind: bool
@@ -47,7 +50,10 @@ class Endpoint:
 
 
 class Port:
-    """Make it on the event loop. ``endpoint`` may be replaced by one that extends it."""
+    """A ZeroMQ socket of the daemon's, with its authentication.
+
+    Make it on the event loop. ``endpoint`` may be replaced by one that extends it.
+    """
 
     def __init__(
         self, label: str, kind: int, endpoint: Endpoint, options: Mapping[zmq.SocketOption, int]
@@ -85,14 +91,14 @@ class Port:
         return None if self._connected else "not connected"
 
     def callback(self, domain: str, key: bytes) -> bool:
-        """The authenticator asks this of each client's public key."""
+        """Whether a client's public key is allowed. The authenticator calls this."""
         own = self.endpoint.secret_key and zmq.curve_public(self.endpoint.secret_key)
         known = key == own or key in self.endpoint.allowed
         self.strangers += not known
         return known
 
     async def finish(self) -> None:
-        """The socket lingers by itself, as it closes."""
+        """Do nothing: the socket lingers by itself, as it closes."""
 
     async def close(self) -> None:
         self._shut()
@@ -136,7 +142,7 @@ class Port:
 
 
 class ZmqInput(Port):
-    """One that connects does so afresh after a silence, which may be a link that has died."""
+    """A ZeroMQ input. One that connects does so afresh after a silence: the link may be dead."""
 
     def __init__(self, kind: InputSocket, endpoint: Endpoint) -> None:
         options = {
@@ -154,20 +160,20 @@ class ZmqInput(Port):
             self._socket.subscribe(b"csem/nav/")
 
     async def run(self, deliver: Deliver) -> None:
-        heard = redialled = time.monotonic()
+        last_at = redialled = time.monotonic()
         pause_s = 0.0
         while True:
             await self._wait()
             now = time.monotonic()
             if batch := self._drain():
-                pause_s = max(0.99 * pause_s, min(now - heard, _LONGEST_SILENT_S / 3))
+                pause_s = max(0.99 * pause_s, min(now - last_at, _LONGEST_SILENT_S / 3))
                 await deliver(self, batch)
-                heard = redialled = time.monotonic()
+                last_at = redialled = time.monotonic()
                 await asyncio.sleep(0)  # a poll does not yield while messages are waiting
             elif not self.endpoint.bind:
                 # It does not connect again by itself after a refusal or an oversize frame.
-                patience_s = max(_SILENT_S, 3 * pause_s, min(redialled - heard, _LONGEST_SILENT_S))
-                if now - redialled > (_SILENT_S / 5 if self.trouble else patience_s):
+                limit_s = max(_SILENT_S, 3 * pause_s, min(redialled - last_at, _LONGEST_SILENT_S))
+                if now - redialled > (_SILENT_S / 5 if self.trouble else limit_s):
                     self._redial()
                     redialled = now
 
@@ -203,7 +209,7 @@ class ZmqInput(Port):
             self._socket.send_multipart([peer, name.encode(), payload], zmq.NOBLOCK)
 
     def ask_again(self) -> None:
-        """A sender finds for itself that it has had no ack."""
+        """Do nothing: a sender finds for itself that it has had no ack."""
 
     def sender(self, delivery: Delivery) -> str:
         try:
@@ -213,7 +219,7 @@ class ZmqInput(Port):
 
 
 class ZmqOutput(Port):
-    """A new subscription is first given the ``latest`` message of each topic that it covers."""
+    """A ZeroMQ output. A new subscription first gets the ``latest`` message of each topic."""
 
     dropped = 0  # what a slow client misses, only it can tell
 
@@ -252,7 +258,7 @@ class ZmqOutput(Port):
         self._socket.send(payload)
 
     def _end_burst(self) -> None:
-        """The sends may have swallowed the wake-up for a subscription that came among them."""
+        """Look for new subscriptions, whose wake-up a burst of sends may have swallowed."""
         self._in_burst = False
         if not self._awaitable.closed:
             self._take_subscriptions()

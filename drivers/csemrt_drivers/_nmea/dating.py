@@ -30,7 +30,7 @@ class Calendar:
         """How many dates were put right."""
 
     def resolve(self, sentence: Timed, logged_ns: int | None) -> int:
-        """The time of a sentence, or ``Dropped("undated")``."""
+        """The time of a sentence. Raises `UnusableSentenceError` with ``undated``."""
         near_ns = self.now(logged_ns)
         if sentence.time_ns is None:
             t_ns = near_ns

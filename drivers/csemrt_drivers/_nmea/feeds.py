@@ -38,14 +38,16 @@ class SentenceSplitter:
 
 
 class _FeedProtocol(asyncio.Protocol, asyncio.DatagramProtocol):
+    """Passes the lines of one TCP, UDP or serial connection to a callback."""
+
     def __init__(self, on_line: Callable[[str], None]) -> None:
         self._on_line = on_line
         self._splitter = SentenceSplitter()
-        self.stirred = asyncio.Event()
+        self.activity = asyncio.Event()
         self.fault: str | None = None
 
     def data_received(self, data: bytes) -> None:
-        self.stirred.set()
+        self.activity.set()
         for line in self._splitter.feed(data):
             self._on_line(line)
 
@@ -54,7 +56,7 @@ class _FeedProtocol(asyncio.Protocol, asyncio.DatagramProtocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.fault = str(exc or "closed by the other end")
-        self.stirred.set()
+        self.activity.set()
 
 
 async def _open(address: FeedAddress, link: _FeedProtocol) -> asyncio.BaseTransport:
@@ -81,7 +83,7 @@ async def listen(
     silence_s: float = SILENCE_S,
     retry_s: float = RETRY_S,
 ) -> None:
-    """Deliver lines until cancelled. ``on_fault`` hears what is wrong, or None as data arrive."""
+    """Deliver lines until cancelled. ``on_fault`` gets what is wrong, or None as data arrive."""
     while True:
         link = _FeedProtocol(on_line)
         try:
@@ -103,13 +105,13 @@ async def _watch(
     while not link.fault:
         try:
             async with asyncio.timeout(silence_s):
-                await link.stirred.wait()
+                await link.activity.wait()
         except TimeoutError:
             on_fault(f"nothing heard for {silence_s:g} s")
             if reopens:
                 return
         else:
-            link.stirred.clear()
+            link.activity.clear()
             on_fault(link.fault)
 
 

@@ -1,4 +1,4 @@
-"""One line of NMEA 0183, as what it says.
+"""Parses one line of NMEA 0183.
 
 General NMEA libraries are too forgiving for this: they read a missing hemisphere as north, and
 know none of the acoustic (USBL) sentences.
@@ -89,7 +89,7 @@ def logged_ns(line: str) -> int | None:
 def parse(line: str) -> Reading | None:
     """Read a line; None is a sound sentence of a kind that we do not use.
 
-    Raises ``Dropped`` with ``bad_checksum``, ``invalid_fix`` or ``malformed``.
+    Raises `UnusableSentenceError` with ``bad_checksum``, ``invalid_fix`` or ``malformed``.
     """
     found = _SENTENCE.search(line)
     if not found:

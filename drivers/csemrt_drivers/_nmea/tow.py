@@ -30,7 +30,7 @@ MAX_CABLE_M = 20_000.0  # beyond the reach of any acoustic system
 
 @dataclass(frozen=True, slots=True)
 class TowedStation:
-    """How a station is found.
+    """How a towed station is located.
 
     ``beacon`` names its transponder, and its centre trails that by ``behind_beacon_m``. With no
     acoustic fixes, its centre is ``layback_m`` (horizontally) from the ship, at ``depth_m``.
@@ -52,7 +52,7 @@ class _Body:
     depth_m: float
     place: Point | None = None
     placed_ns: int = 0
-    heard_ns: int | None = None
+    seen_ns: int | None = None
     by_layback: bool = False
 
 
@@ -103,8 +103,8 @@ class TowTracker:
             self._bearings[type(reading)] = reading.true_deg, self._calendar.now(logged_ns)
         elif isinstance(reading, Timed):
             t_ns = self._calendar.resolve(reading, logged_ns)
-            for kind, (true_deg, heard_ns) in self._bearings.items():
-                if heard_ns is None:  # it came before anything told the time
+            for kind, (true_deg, seen_ns) in self._bearings.items():
+                if seen_ns is None:  # it came before anything told the time
                     self._bearings[kind] = true_deg, t_ns
             if isinstance(reading, ShipPosition):
                 return self._take_ship(reading, t_ns)
@@ -113,10 +113,10 @@ class TowTracker:
         return []
 
     def _grid_bearing(self, t_ns: int, *kinds: type[Heading | Course]) -> float | None:
-        """The first of these that is fresh, from grid north."""
+        """The first fresh bearing of these kinds, from grid north."""
         for kind in kinds:
-            true_deg, heard_ns = self._bearings.get(kind, (0.0, None))
-            if heard_ns is not None and abs(t_ns - heard_ns) <= FRESH_NS:
+            true_deg, seen_ns = self._bearings.get(kind, (0.0, None))
+            if seen_ns is not None and abs(t_ns - seen_ns) <= FRESH_NS:
                 return (true_deg + self._north_deg) % 360
         return None
 
@@ -135,9 +135,9 @@ class TowTracker:
         if body.layback_m is None:
             return None
         if body.towed.beacon:
-            if body.heard_ns is None:
-                body.heard_ns = t_ns  # give the first ping time to come
-            if abs(t_ns - body.heard_ns) <= BEACON_SILENCE_NS:
+            if body.seen_ns is None:
+                body.seen_ns = t_ns  # give the first ping time to come
+            if abs(t_ns - body.seen_ns) <= BEACON_SILENCE_NS:
                 return None
         layback_m = body.layback_m * self._scale
         recent = abs(t_ns - body.placed_ns) <= MAX_GAP_NS
@@ -177,7 +177,7 @@ class TowTracker:
                 self.counters["no_heading"] += 1
                 continue
             centre = moved(place, azimuth_deg or 0.0, -behind_m)
-            body.heard_ns, body.by_layback, body.depth_m = t_ns, False, beacon.depth_m
+            body.seen_ns, body.by_layback, body.depth_m = t_ns, False, beacon.depth_m
             if ship and body.layback_m is not None:
                 # Should the beacon fall silent, the layback carries on from here with no jump.
                 body.layback_m = math.dist(centre, ship) / self._scale

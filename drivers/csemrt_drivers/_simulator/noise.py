@@ -18,19 +18,19 @@ _SPIKE_SIZE = 500  # times the instrument's noise in a band of 1 Hz
 
 
 def instrument_asd(freqs_hz: Real, magnetic: bool) -> Real:
-    """One-sided, in T/√Hz or V/m/√Hz."""
+    """The instrument's one-sided noise spectrum, in T/√Hz or V/m/√Hz."""
     if magnetic:
         return 1e-13 * np.hypot(1, 0.7 / np.hypot(freqs_hz, 0.05))
     return 2e-10 * np.sqrt(1 + 0.3 / np.hypot(freqs_hz, 0.05))
 
 
 def _mt_asd(freqs_hz: Real) -> Real:
-    """Of each of the two polarisations of B, in T/√Hz."""
+    """The spectrum of each of the two polarisations of B, in T/√Hz."""
     return 6e-12 * (0.25 / np.hypot(freqs_hz, 0.08)) ** 1.6
 
 
 class NoiseGenerator:
-    """An endless stream, [sample, sensor], in V/m or T. It does not depend on how it is taken."""
+    """Endless noise [sample, sensor], in V/m or T. It does not depend on how it is taken."""
 
     def __init__(self, scene: Scene, directions: Real) -> None:
         """``directions`` is [sensor, 6]: each one's share of E and B, north, east and down."""

@@ -1,8 +1,6 @@
 """What is simulated: the antenna, its course and the receivers.
 
-A place is north + i·east, in metres.
-
-A place is a complex number, north + i·east, so that its angle is an azimuth.
+A place is a complex number, north + i·east in metres, so that its angle is an azimuth.
 """
 
 import cmath
@@ -16,6 +14,8 @@ _TURN_RADIUS_M = 400.0
 
 @dataclass(frozen=True, slots=True)
 class TowCourse:
+    """A line that is towed back and forth, with a turn at each end."""
+
     start: complex
     end: complex
     speed_m_s: float = 1.0
@@ -52,7 +52,7 @@ class TowCourse:
 
 @dataclass(frozen=True, slots=True)
 class SimulatedSensor:
-    """``gain`` turns V/m or T into a sample."""
+    """A sensor and its direction. ``gain`` turns V/m or T into a sample."""
 
     name: str
     magnetic: bool
@@ -63,7 +63,7 @@ class SimulatedSensor:
 
 @dataclass(frozen=True, slots=True)
 class SimulatedReceiver:
-    """A receiver on the seafloor. One with a transponder answers the ship, and hears itself."""
+    """A receiver on the seafloor. One with a transponder records its own pings as spikes."""
 
     station: str
     place: complex
@@ -73,7 +73,7 @@ class SimulatedReceiver:
 
 @dataclass(frozen=True, slots=True)
 class SimulatedAntenna:
-    """``table`` repeats from ``origin_ns``. ``gain`` turns amperes into a sample."""
+    """The antenna. ``table`` repeats from ``origin_ns``; ``gain`` turns amperes into a sample."""
 
     station: str
     channel: str
@@ -86,7 +86,10 @@ class SimulatedAntenna:
 
 @dataclass(frozen=True, slots=True)
 class Scene:
-    """``noise`` and ``mt`` scale the instruments' noise, spikes included, and the MT field."""
+    """A simulated survey.
+
+    ``noise`` and ``mt`` scale the instruments' noise, spikes included, and the MT field.
+    """
 
     antenna: SimulatedAntenna
     course: TowCourse

@@ -20,7 +20,10 @@ _PASSBAND = 0.45  # of the sample rate: an ideal anti-alias filter
 
 
 class Simulation:
-    """The field at each instant is the steady one for where the antenna then is."""
+    """Generates a scene's samples and fixes.
+
+    The field at each instant is the steady one for where the antenna then is.
+    """
 
     def __init__(self, scene: Scene) -> None:
         self.scene = scene

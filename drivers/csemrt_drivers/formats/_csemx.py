@@ -65,6 +65,8 @@ def _vertices(pose: Pose, azimuth_deg: float, dip_deg: float, length_m: float) -
 
 
 class _Bundle:
+    """The tables of a csemx bundle, built up stack by stack."""
+
     def __init__(self, export: ExportOptions, located: list[LocatedStack]) -> None:
         self.export = export
         self.rows: dict[str, list[list[Any]]] = defaultdict(list)

@@ -29,7 +29,7 @@ def inert(text: str) -> str:
 
 
 def write_csv(path: Path, stacks: Iterable[Stack], export: ExportOptions) -> int:
-    """Returns the number of rows. Numbers are written in full; ``nan`` is no estimate."""
+    """Write stacks, and return the number of rows. Numbers are in full; ``nan`` is no estimate."""
     count = 0
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
@@ -41,6 +41,8 @@ def write_csv(path: Path, stacks: Iterable[Stack], export: ExportOptions) -> int
 
 
 class _Trace(NamedTuple):
+    """One channel's time-domain response in one stack."""
+
     stack: Stack
     response: TimeResponse
     name: str

@@ -28,6 +28,8 @@ _FAR_OFF_LINE_M = 500.0
 
 @dataclass(frozen=True, slots=True)
 class _Frame:
+    """MARE2DEM's frame on the map: its origin, and the azimuth of y."""
+
     east_m: float
     north_m: float
     line_deg: float
@@ -107,12 +109,14 @@ def _row(*numbers: float) -> str:
 
 
 class _DataFile:
+    """The frequencies, transmitters, receivers and data of a MARE2DEM file, as they are added."""
+
     def __init__(self, export: ExportOptions, frame: _Frame, real_imag: bool) -> None:
         self.export, self.frame, self.real_imag = export, frame, real_imag
         self.antennas: dict[tuple[int, str], int] = {}
         self.receivers: dict[tuple[str, str, int], int] = {}
         self.data: list[tuple[int, float, int, int, float, float]] = []
-        self.doubted: Counter[str] = Counter()
+        self.flagged_counts: Counter[str] = Counter()
         self.weak = 0
 
     def add(self, located: LocatedStack) -> None:
@@ -131,7 +135,7 @@ class _DataFile:
             values = self.export.values(component.channel)
             usable = values.usable & (values.sigma > 0) & (values.tf != 0)
             if flags := unfit_flags(stack, component.channel):
-                self.doubted[" ".join(flags)] += int(usable.sum())
+                self.flagged_counts[" ".join(flags)] += int(usable.sum())
                 continue
             if not usable.any():
                 continue
@@ -196,7 +200,7 @@ def _titles(names: str) -> str:
 
 
 def _utm_zone(crs: str | None) -> str:
-    """As in ``50 S``. The zone is only a label, and is 0 on any other map."""
+    """The UTM zone, as in ``50 S``. It is only a label, and is 0 on any other map."""
     from pyproj import CRS
 
     zone = (crs and CRS(crs).utm_zone) or "0N"
@@ -221,7 +225,7 @@ def write_mare2dem(
     off_line_m = max(abs(file.frame.xyz(each.antenna)[_X]) for each in located)
     if off_line_m > _FAR_OFF_LINE_M:
         export.warn(f"the antenna strays {off_line_m:.0f} m from one line: choose one with --line")
-    for flags, count in (+file.doubted).items():
+    for flags, count in (+file.flagged_counts).items():
         export.warn(f"left out {count} values flagged {flags}")
     if file.weak:
         export.warn(

@@ -50,6 +50,8 @@ def read_sample_table(recording: Recording) -> Iterator[Block]:
 
 
 class _SampleReader:
+    """Turns the rows of an open table into blocks."""
+
     def __init__(self, recording: Recording, table: Table) -> None:
         self.recording, self.table = recording, table
         self.channels = tuple(name for name in recording.channels if name in table.columns)

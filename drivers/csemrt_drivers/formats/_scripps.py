@@ -26,7 +26,7 @@ _NO_TIME = -1
 _RATES_HZ = {31: 31.25, 32: 31.25, 62: 62.5, 63: 62.5}
 _SAMPLES = {2: 249, 3: 166}  # in a block, by the bytes in a sample
 _VOLTS_PER_COUNT = {"II": 9 / 10485759, "III/IV": 2.5 / 6291455}
-# Single time tags are often wrong by a second. A step is believed once this many rounds agree on
+# Single time tags are often wrong by a second. A step is accepted once this many rounds agree on
 # it (a judgement), and never if it is one second.
 _ROUNDS_TO_AGREE = 8
 _AGREE_NS = 20_000_000
@@ -71,7 +71,7 @@ def _is_bare(head: bytes) -> bool:
 
 
 def looks_like_scripps(head: bytes) -> bool:
-    """Judge by the first 2048 bytes."""
+    """Whether a file's first 2048 bytes are those of a Scripps logger."""
     if _is_bare(head) or len(head) < 1200:
         return _is_bare(head)
     rate, _, channels = struct.unpack_from(">3H", head, 1024 + 156)
@@ -241,8 +241,8 @@ class _ScrippsReader:
         if self.lead_ns is None:
             self.lead_ns = float(lead_ns[np.argmax(steady)])
         step_ns = lead_ns[: len(steady)] - self.lead_ns
-        believed = (np.abs(step_ns) > 5 * _AGREE_NS) & (np.abs(np.abs(step_ns) - NS) > _AGREE_NS)
-        unbroken = _leading(~(steady & believed))
+        plausible = (np.abs(step_ns) > 5 * _AGREE_NS) & (np.abs(np.abs(step_ns) - NS) > _AGREE_NS)
+        unbroken = _leading(~(steady & plausible))
         if unbroken == 0:
             self._follow(float(step_ns[0]), at)
         return unbroken

@@ -53,11 +53,11 @@ def parse_stamps(cells: NDArray[np.bytes_], order: DateOrder | None, zone_min: i
     return seconds_ns
 
 
-def _simplest(rate_hz: float, doubt: float) -> float:
-    """The simplest fraction that is within a relative ``doubt``: 150, 62.5, 1000/3."""
+def _simplest(rate_hz: float, tolerance: float) -> float:
+    """The simplest fraction that is within a relative ``tolerance``: 150, 62.5, 1000/3."""
     for digits in range(7):
         simple = float(Fraction(rate_hz).limit_denominator(10**digits))
-        if abs(simple - rate_hz) <= doubt * rate_hz:
+        if abs(simple - rate_hz) <= tolerance * rate_hz:
             return simple
     return rate_hz
 
@@ -69,7 +69,7 @@ def _longest(breaks: Index, length: int) -> slice:
 
 
 class StampClock:
-    """The rate and the rounding of a file's stamps, learnt from the first of them."""
+    """The rate and the rounding of a file's stamps, estimated from the first of them."""
 
     def __init__(self, recording: Recording, t_ns: Index) -> None:
         self._recording = recording
@@ -103,10 +103,10 @@ class StampClock:
         period_ns = float(np.polyfit(index, since_ns, 1)[0])
         scatter_ns = float(np.ptp(since_ns - index * period_ns))
         self._slack_ns = max(1.1 * scatter_ns, _FINEST_NS)
-        doubt = 2 * self._slack_ns / since_ns[-1]
-        self.rate_hz = _simplest(NS / period_ns, doubt)
+        tolerance = 2 * self._slack_ns / since_ns[-1]
+        self.rate_hz = _simplest(NS / period_ns, tolerance)
         if (given := self._recording.rate_hz) is not None:
-            if abs(given / self.rate_hz - 1) > max(doubt, 1e-3):
+            if abs(given / self.rate_hz - 1) > max(tolerance, 1e-3):
                 raise self._recording.error(
                     f"its times step at {self.rate_hz:g} Hz, but --rate is {given:g}"
                 )

@@ -1,7 +1,7 @@
 """Hands tables to a vendor's controller, over ZeroMQ or MQTT, and awaits its confirmation.
 
-The messages are csemrt's own (docs/transmitter-drivers.md): the controller, or a bridge to it,
-has to speak them.
+The messages are csemrt's own (docs/reference/transmitter-drivers.md): the controller, or a bridge
+to it, has to speak them.
 """
 
 import secrets
@@ -31,6 +31,8 @@ _MAX_REPLY_BYTES = 4_000_000
 
 
 class WireChange(msgspec.Struct):
+    """A `Change` as it goes in a message."""
+
     from_ns: int
     segments: list[tuple[int, int]] | None = None
     clock_hz: float | None = None
@@ -49,6 +51,8 @@ class WireChange(msgspec.Struct):
 
 
 class Command(msgspec.Struct, omit_defaults=True):
+    """A message to the controller. ``run_id`` and ``n`` match it to its reply."""
+
     run_id: str
     n: int
     command: str
@@ -56,6 +60,8 @@ class Command(msgspec.Struct, omit_defaults=True):
 
 
 class Reply(msgspec.Struct):
+    """The controller's answer to a `Command`, with its state."""
+
     run_id: str
     n: int
     ok: bool
@@ -75,7 +81,10 @@ class _Carrier(Protocol):
 
 
 class ControllerDriver:
-    """``url`` is the controller's ZeroMQ address (``tcp://`` or ``ipc://``), or a broker's."""
+    """The ``controller`` driver.
+
+    ``url`` is the controller's ZeroMQ address (``tcp://`` or ``ipc://``), or a broker's.
+    """
 
     def __init__(
         self,

@@ -80,12 +80,12 @@ class Emulator:
         if (command := unframe(line)) is None:
             return b""
         try:
-            reply = " ".join(["OK", *self._obey(command[1])])
+            reply = " ".join(["OK", *self._execute(command[1])])
         except (ValueError, OverflowError) as error:
             reply = f"ERR {error}"[:200]
         return frame(command[0], reply)
 
-    def _obey(self, words: list[str]) -> list[str]:
+    def _execute(self, words: list[str]) -> list[str]:
         match words:
             case ["OFF"]:
                 self._sequencer.off()

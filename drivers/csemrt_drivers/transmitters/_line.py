@@ -64,7 +64,10 @@ class LineSplitter:
 
 
 class LineDriver:
-    """``url`` is ``tcp://HOST:PORT``, or a serial device such as ``/dev/ttyUSB0``."""
+    """The driver of the line protocol.
+
+    ``url`` is ``tcp://HOST:PORT``, or a serial device such as ``/dev/ttyUSB0``.
+    """
 
     def __init__(
         self, url: str, baud: int = 115_200, timeout_s: float = 1.0, retries: int = 2
@@ -102,7 +105,7 @@ class LineDriver:
         await self._link.close()
 
     async def _store(self, table: SwitchTable) -> None:
-        """A table is read back before it is queued, so that a damaged one never runs."""
+        """Send a table and read it back before it is queued, so that a damaged one never runs."""
         segments = str(table).split()
         for first in range(0, len(segments), SEGMENTS_PER_LINE):
             await self._link.ask("PUT", first, *segments[first : first + SEGMENTS_PER_LINE])
@@ -128,7 +131,7 @@ class LineDriver:
 
 
 class _LineLink:
-    """One command at a time, each matched to its reply by number."""
+    """A connection that sends one command at a time, and matches its reply by number."""
 
     def __init__(self, url: str, baud: int, retries: Retries) -> None:
         self._url, self._baud, self._retries = url, baud, retries
@@ -145,8 +148,8 @@ class _LineLink:
     async def ask(self, *words: object) -> list[str]:
         self._number = (self._number + 1) % 10**6
         command = frame(self._number, " ".join(map(str, words)))
-        verdict, *rest = await self._retries.run(lambda: self._exchange(command), self.close)
-        if verdict != "OK":
+        outcome, *rest = await self._retries.run(lambda: self._exchange(command), self.close)
+        if outcome != "OK":
             raise RefusedError(" ".join(rest) or f"{words[0]} was refused")
         return rest
 

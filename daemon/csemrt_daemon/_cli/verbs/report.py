@@ -50,8 +50,8 @@ def report(
     if output.suffix.lower() not in (".html", ".htm"):
         raise CsemrtError(f"{output}: the report is HTML, so name it .html (it prints to PDF)")
     stations = list(dict.fromkeys(station_named(survey.settings, n).name for n in station or ()))
-    if strangers := [name for name in stations if name not in survey.settings.by_name]:
-        raise CsemrtError(f"{strangers[0]} is not a receiver")
+    if unknown := [name for name in stations if name not in survey.settings.by_name]:
+        raise CsemrtError(f"{unknown[0]} is not a receiver")
     start_ns = 0 if start is None else time_ns("--start", start)
     end_ns = AFTER_ALL if end is None else time_ns("--end", end)
     if end_ns <= start_ns:

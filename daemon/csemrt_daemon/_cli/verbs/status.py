@@ -79,7 +79,7 @@ def reload(
 
 
 def _data_dir(survey: Path) -> Path:
-    """Only this key is read: a daemon may be running on, having refused the rest of the file."""
+    """Read ``data_dir`` alone: a daemon may be running on, having refused the rest of the file."""
     from csemrt._tables.text import read_text
 
     try:

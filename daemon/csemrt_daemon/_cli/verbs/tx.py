@@ -13,7 +13,7 @@ from csemrt_daemon._cli.output import AsJson, print_json, print_table
 
 _HERE = Path("survey.toml")
 _SURVEY_VARIABLE = "CSEMRT_SURVEY"
-_OFF_PATIENCE_S = 8.0  # longer than the drivers take to give up, by default
+_OFF_TIMEOUT_S = 8.0  # longer than the drivers take to give up, by default
 
 Survey = Annotated[
     Path,
@@ -122,13 +122,13 @@ def off(survey: Survey = _HERE, as_json: AsJson = False) -> None:
 
 
 def _switch_off(survey: Path) -> dict[str, Any]:
-    """Through the daemon, or else straight through the driver."""
+    """Send off through the daemon, or else straight through the driver."""
     from csemrt_daemon._transmitter import control
 
     data_dir = None
     try:
         data_dir = control.data_dir_of(survey)
-        return control.ask(data_dir / control.SOCKET_NAME, {"command": "off"}, _OFF_PATIENCE_S)
+        return control.ask(data_dir / control.SOCKET_NAME, {"command": "off"}, _OFF_TIMEOUT_S)
     except CsemrtError as error:
         is_absent = isinstance(error, control.NoDaemonError | control.NoAnswerError)
         if survey.is_dir() and is_absent:

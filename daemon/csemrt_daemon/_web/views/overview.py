@@ -39,27 +39,27 @@ def overview(source: PageData) -> Json:
     }
 
 
-def _state(source: PageData, station: str, alarms: list[Json], doubts: list[str]) -> Json:
+def _state(source: PageData, station: str, alarms: list[Json], flag_reasons: list[str]) -> Json:
     """``good``, ``warning``, ``fault`` or ``waiting``, and the reasons in words."""
     stream = source.status.get("streams", {}).get(station, {})
-    age_s, heard = stream.get("age_s"), stream.get("state", "waiting")
+    age_s, stream_state = stream.get("age_s"), stream.get("state", "waiting")
     reasons = [raised["text"] for raised in alarms]
-    if heard == "waiting":
+    if stream_state == "waiting":
         state, reasons = "fault" if alarms else "waiting", reasons or ["No samples yet"]
-    elif heard != "live":
+    elif stream_state != "live":
         state, reasons = "fault", reasons or [f"Silent for {words.duration(age_s or 0)}"]
     else:
-        reasons += doubts
+        reasons += flag_reasons
         grave = any(raised["severity"] == "failed" for raised in alarms)
         state = "fault" if grave else "warning" if reasons else "good"
-    return {"state": state, "reasons": reasons, "live": heard == "live", "age_s": age_s}
+    return {"state": state, "reasons": reasons, "live": stream_state == "live", "age_s": age_s}
 
 
 def _receiver(source: PageData, name: str, stack: Stack | None, alarms: list[Json]) -> Json:
-    told = {raised["code"] for raised in alarms}
+    alarmed = {raised["code"] for raised in alarms}
     if stack and stack.start_ns < source.since_ns.get(name, 0):
-        told |= _WHILE_FILLING
-    state = _state(source, name, alarms, _doubts(stack, told) if stack else [])
+        alarmed |= _WHILE_FILLING
+    state = _state(source, name, alarms, _flag_reasons(stack, alarmed) if stack else [])
     fresh, mt = stack if state["live"] else None, source.survey.file.mt
     return {
         "station": name,
@@ -74,20 +74,20 @@ def _receiver(source: PageData, name: str, stack: Stack | None, alarms: list[Jso
     }
 
 
-def _doubts(stack: Stack, told: set[str]) -> list[str]:
-    """The running stack's flags in words, but for those that an alarm has told of."""
+def _flag_reasons(stack: Stack, alarmed: set[str]) -> list[str]:
+    """The running stack's flags in words, except those that an alarm already reports."""
     flagged: dict[str, list[str]] = {flag: [] for flag in stack.flags}
     for name, channel in stack.channels.items():
         for flag in channel.flags:
             flagged.setdefault(flag, []).append(name)
-    if "transmitter_off" in flagged or (told & flagged.keys()):
+    if "transmitter_off" in flagged or (alarmed & flagged.keys()):
         flagged.pop("few_windows", None)  # a consequence, and not a cause
     return [
         f"{', '.join(names)}: {words.plain(flag)}"
         if 0 < len(names) < len(stack.channels)
         else words.sentence(words.plain(flag))
         for flag, names in flagged.items()
-        if flag not in told and flag not in words.HARMLESS
+        if flag not in alarmed and flag not in words.HARMLESS
     ]
 
 
@@ -98,7 +98,7 @@ def _most_flagged(stack: Stack) -> str | None:
 
 
 def _best_snr_db(stack: Stack) -> float | None:
-    """Of any channel and harmonic."""
+    """The highest signal-to-noise ratio of any channel and harmonic."""
     best = [channel.cleaned or channel for channel in stack.channels.values()]
     tf, var = np.concatenate([c.tf for c in best]), np.concatenate([c.var for c in best])
     known = var > 0
@@ -108,13 +108,13 @@ def _best_snr_db(stack: Stack) -> float | None:
 
 def _transmitter(source: PageData, stack: Stack | None, alarms: list[Json]) -> Json:
     control = source.status.get("transmitter") or {}
-    setting, measured = control.get("running") or {}, control.get("measured") or {}
+    running_entry, measured = control.get("running") or {}, control.get("measured") or {}
     alarms = [raised for raised in alarms if not raised["code"].startswith("nav_")]
     state = _state(source, source.transmitter, alarms, [])
     if control.get("current") == "constant":  # there is no stream to wait for
         reasons = [raised["text"] for raised in alarms]
         state |= {"state": "warning" if reasons else "good", "reasons": reasons, "live": True}
-    off = setting.get("waveform") == "off" or bool(
+    off = running_entry.get("waveform") == "off" or bool(
         stack
         and all("transmitter_off" in c.flags and not c.windows for c in stack.channels.values())
     )
@@ -123,8 +123,8 @@ def _transmitter(source: PageData, stack: Stack | None, alarms: list[Json]) -> J
         "station": source.transmitter,
         **state,
         "off": off,
-        "waveform": setting.get("waveform") or (stack and stack.source.waveform),
-        "period_s": setting.get("period_s") or (stack and stack.period_s),
+        "waveform": running_entry.get("waveform") or (stack and stack.source.waveform),
+        "period_s": running_entry.get("period_s") or (stack and stack.period_s),
         "current_a": measured.get("current_a") if state["live"] else None,
         "freqs_hz": fresh.freqs_hz if fresh else [],
         "harmonics_a": np.abs(fresh.source.current_a) if fresh else [],

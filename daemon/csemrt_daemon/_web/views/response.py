@@ -160,7 +160,7 @@ def kinds(response: Json) -> list[str]:
 
 
 def curves_panel(response: Json, axis: str | None = None) -> Json:
-    """Raw on the left and cleaned on the right; marks above amplitude above phase."""
+    """The response's panel: raw left and cleaned right; marks above amplitude above phase."""
     key = f"curves-{response['station']}-{response['channel']}"
     title = f"{response['station']} {response['channel']}: amplitude and phase"
     located = np.isfinite(response["offset_m"])
@@ -272,7 +272,7 @@ def _harmonic(harmonic: Json, kind: str, index: int, x: Any, column: int) -> lis
 
 
 def _broken(x: Any, line: Json, wrap: float | None) -> Json:
-    """Lift the pen where a phase wraps, and where the offset leaps to another pass."""
+    """Break a line where a phase wraps, and where the offset jumps to another pass."""
     y = line["y"]
     leaps = np.abs(np.diff(y)) > (wrap or np.inf)
     if isinstance(x, np.ndarray) and np.isfinite(steps := np.abs(np.diff(x))).any():
@@ -328,7 +328,10 @@ def _range_lines(curve: Json, index: int, column: int) -> list[Json]:
 
 
 def _log_limits(response: Json, shown: list[str]) -> list[float] | None:
-    """From a little under the noise floor to the strongest stack, whatever one dead stack says."""
+    """The amplitude axis: from under the noise floor to the strongest stack.
+
+    One dead stack does not move it.
+    """
     each = [harmonic[kind] for harmonic in response["harmonics"] for kind in shown]
     amplitude = np.concatenate([curve["amplitude"] for curve in each])
     floor = np.concatenate([curve["noise_floor"] for curve in each])

@@ -125,11 +125,11 @@ def _rejected(source: PageData, station: str, channel: str, series: Series) -> l
         return []
     reach_ns = source.settings.stack_ns
     stacks = source.stacks(station, series.t0_ns - reach_ns, series.end_ns + reach_ns, 200)
-    # Where a final stack has judged a window, its word stands over the running stack's.
-    judged_ns = stacks[-1].end_ns if stacks else 0
+    # A final stack's rejections override the running stack's.
+    final_ns = stacks[-1].end_ns if stacks else 0
     spans = [span for stack in stacks for span in _spans(source.settings, stack, channel)]
     if running := source.latest.get(station):
-        spans += [s for s in _spans(source.settings, running, channel) if s[0] >= judged_ns]
+        spans += [s for s in _spans(source.settings, running, channel) if s[0] >= final_ns]
     merged: list[Json] = []
     for start_ns, end_ns, reason in sorted(spans):
         start_s = (max(start_ns, series.t0_ns) - series.t0_ns) / NS

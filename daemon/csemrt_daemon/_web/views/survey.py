@@ -64,7 +64,7 @@ def _place(source: PageData, receiver: ReceiverKeys, before_ns: int) -> Json | N
 
 
 def alarm(raised: Json, active: bool = True) -> Json:
-    """One that is neither active nor cleared was still standing when the daemon stopped."""
+    """An alarm for the page. One neither active nor cleared stood when the daemon stopped."""
     return {
         **{key: raised[key] for key in ("code", "station", "severity", "text")},
         "since": iso(raised["since_ns"]),
@@ -74,7 +74,7 @@ def alarm(raised: Json, active: bool = True) -> Json:
 
 
 def alarm_log(source: PageData, start_ns: int = 0, end_ns: int = AFTER_ALL) -> list[Json]:
-    """Newest first."""
+    """The alarms of a span, newest first."""
 
     def key(raised: Json) -> tuple[int, str, str]:
         return raised["since_ns"], raised["code"], raised["station"] or ""
@@ -89,7 +89,7 @@ def alarm_log(source: PageData, start_ns: int = 0, end_ns: int = AFTER_ALL) -> l
 
 
 def running_panel(stack: Stack | None) -> Json | None:
-    """Every channel at a glance."""
+    """A table of every channel of a running stack."""
     if stack is None:
         return None
     freqs_hz = stack.freqs_hz[:8]

@@ -60,7 +60,7 @@ def schedule(source: PageData) -> list[Json]:
     """What runs and what will, in order of time."""
     control = source.status.get("transmitter") or {}
     rows = [
-        (state, setting) for state in ("pending", "planned") for setting in control.get(state) or ()
+        (state, entry) for state in ("pending", "planned") for entry in control.get(state) or ()
     ]
     if control.get("running"):
         rows.insert(0, ("running", control["running"]))
@@ -72,10 +72,10 @@ def schedule(source: PageData) -> list[Json]:
     return [
         {
             "state": state,
-            "from": iso(from_ns) if (from_ns := setting.get("from_ns") or BEFORE_ALL) > 0 else None,
-            **{key: setting.get(key) for key in ("waveform", "period_s", "harmonics", "table")},
+            "from": iso(from_ns) if (from_ns := entry.get("from_ns") or BEFORE_ALL) > 0 else None,
+            **{key: entry.get(key) for key in ("waveform", "period_s", "harmonics", "table")},
         }
-        for state, setting in rows
+        for state, entry in rows
     ]
 
 

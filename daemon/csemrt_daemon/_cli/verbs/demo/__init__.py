@@ -37,12 +37,12 @@ def demo(
         assert survey.web and survey.mt
         commentary = DemoPrinter(show.simulation, survey.mt.references, as_json, survey.web.url)
         output = url_of(survey.outputs[0])
-        with contextlib.suppress(KeyboardInterrupt), show.running() as heard:
+        with contextlib.suppress(KeyboardInterrupt), show.running() as subscriber:
             pace = f"{speed:g} times real time" if speed else "full speed"
             commentary.say(f"A simulated tow, at {pace}. Ctrl-C stops it.")
             commentary.say(f"The monitor is at {survey.web.url}", "bold")
             commentary.say(f"In another terminal: csemrt watch {output}")
-            show.play(heard, minutes, speed, commentary.show)
+            show.play(subscriber, minutes, speed, commentary.show)
         commentary.conclude()
         if keep:
             commentary.say(f"Next: csemrt export {show.survey.path} --format csv -o stacks.csv")

@@ -37,7 +37,7 @@ _HEADER = ("UTC", "", "offset", "stack", "true", "σ", "error", "cleaned", "")
 
 
 class Demo:
-    """The survey file, the store and the log go in ``folder``."""
+    """A daemon and a simulated tow. The survey file, the store and the log go in ``folder``."""
 
     def __init__(self, folder: Path, seed: int) -> None:
         text = DEMO.read_text("utf-8")
@@ -59,17 +59,17 @@ class Demo:
 
     @contextlib.contextmanager
     def running(self) -> Iterator[Subscriber]:
-        """Start the daemon, and wait until it speaks. Leaving stops it."""
+        """Start the daemon, and wait for its first message. Leaving the context stops it."""
         command = [sys.executable, "-m", "csemrt_daemon", "run", str(self.survey.path)]
         with (
             self._log.open("w") as log,
-            subscriber_for(self.survey.file, ("stack", "status")) as heard,
+            subscriber_for(self.survey.file, ("stack", "status")) as subscriber,
         ):
             self._daemon = subprocess.Popen(command, stdin=subprocess.DEVNULL, stderr=log)
             try:
-                while not heard.receive(0.1):
+                while not subscriber.receive(0.1):
                     self._check()
-                yield heard
+                yield subscriber
             finally:
                 self._stopping.set()
                 self._daemon.terminate()
@@ -80,7 +80,7 @@ class Demo:
 
     def play(
         self,
-        heard: Subscriber,
+        subscriber: Subscriber,
         minutes: float | None,
         speed: float,
         show: Callable[[Message], None],
@@ -90,12 +90,12 @@ class Demo:
         sender = threading.Thread(target=self._send, args=(seconds, speed), daemon=True)
         sender.start()
         while sender.is_alive():
-            if message := heard.receive(0.1):
+            if message := subscriber.receive(0.1):
                 show(message)
             self._check()
         self._check()
         self._daemon.terminate()  # it gives out its open stacks as it stops
-        while (message := heard.receive(0.1)) or self._daemon.poll() is None:
+        while (message := subscriber.receive(0.1)) or self._daemon.poll() is None:
             if message:
                 show(message)
         if self._daemon.returncode:
@@ -114,7 +114,7 @@ class Demo:
             self._failure = error
 
     def _name_line(self) -> None:
-        """Log each pass as a tow line when it is due, as the watch would."""
+        """Log each pass as a tow line when it is due, as an operator would."""
         scene = self.simulation.scene
         due_s = self._laps * scene.course.lap_s
         if self.simulation.seconds >= due_s:
@@ -142,7 +142,7 @@ class Demo:
 
 
 def _free_ports(*wishes: int) -> list[int]:
-    """Each port wished for, or any other if it is taken."""
+    """The usual ports, or any free one in place of one that is taken."""
     with contextlib.ExitStack() as held:
         probes = [held.enter_context(socket.socket()) for _ in wishes]
         for probe, port in zip(probes, wishes, strict=True):
@@ -154,7 +154,7 @@ def _free_ports(*wishes: int) -> list[int]:
 
 
 class DemoPrinter:
-    """Follows the first channel of each station but the references."""
+    """Prints the alarms, and the first channel of each station but the references."""
 
     def __init__(
         self, simulation: Simulation, references: list[str], as_json: bool, url: str

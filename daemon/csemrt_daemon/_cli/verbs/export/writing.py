@@ -20,7 +20,7 @@ from csemrt_drivers.formats._miniseed import pack_miniseed, seed_codes
 
 
 def check_destination(survey: Survey, path: Path) -> None:
-    """Not even ``--overwrite`` may replace the survey file or the store."""
+    """Refuse to write over the survey file or the store, even with ``--overwrite``."""
     target, data_dir = path.resolve(), survey.data_dir.resolve()
     in_store = target.is_relative_to(data_dir) and ".sqlite" in target.name
     if in_store or target == survey.path.resolve():
@@ -29,7 +29,7 @@ def check_destination(survey: Survey, path: Path) -> None:
 
 @contextmanager
 def to_standard_output(kind: str) -> Iterator[Path]:
-    """Yield a scratch path to write, and copy it out if no error is raised. A csemx goes as a zip."""
+    """Yield a scratch path, and copy it out unless an error is raised. A csemx goes as a zip."""
     if kind in ("netcdf", "csemx", "mseed") and sys.stdout.isatty():
         raise CsemrtError(f"{kind} is not text: send it to a file or a pipe")
     with tempfile.TemporaryDirectory(prefix="csemrt-") as folder:
@@ -49,7 +49,7 @@ def chosen_stacks(
     export: ExportOptions,
     advance: Callable[[float], None],
 ) -> Iterator[Stack]:
-    """Stacks, placed by the navigation as it now stands. What they lack is said after the last."""
+    """The stacks, located by the present navigation. Warnings follow the last."""
     settings = survey.settings
     current = {settings.identify(s, r) for s in settings.receivers for r in settings.epochs}
     absent, outdated = dict.fromkeys(selection.stations or settings.by_name), set()

@@ -96,7 +96,7 @@ def import_files(
         if logs:
             outcomes += take_logs(importer, logs, hints, notes.append)
             advance(sum(path.stat().st_size for path in logs))
-        notes += importer.doubts(outcomes)
+        notes += importer.warnings_for(outcomes)
     for path, text in reading.snapshots.items():
         if not path.exists() or path.read_text() != text:
             path.parent.mkdir(exist_ok=True)

@@ -36,14 +36,17 @@ _BREAK_NS = 600 * NS  # a table says nothing of a longer pause, such as a turn b
 
 
 class Overlap(NamedTuple):
-    """``held`` is [sample, channel]. ``differs`` is a channel and a time at which it disagrees."""
+    """How a block overlaps the stored samples.
+
+    ``held`` is [sample, channel]. ``differs`` is a channel and a time at which it disagrees.
+    """
 
     held: Mask
     differs: tuple[str, int] | None
 
 
 def compare(block: Block, stored: Iterable[Block]) -> Overlap:
-    """Samples at another rate cover their span, and count as different."""
+    """Compare a block with stored ones. Samples at another rate cover their span, and differ."""
     old = np.full(block.data.shape, np.nan)
     covered = np.zeros(block.data.shape, bool)
     for other in stored:
@@ -110,7 +113,10 @@ class ImportSummary:
 
 @dataclass(frozen=True, slots=True)
 class Importer:
-    """A file that disagrees with the store is an error, unless one of the two flags settles it."""
+    """Stages the samples and fixes that the store lacks.
+
+    A file that disagrees with the store is an error, unless one of the two flags settles it.
+    """
 
     survey: Survey
     staged: Staging
@@ -186,14 +192,14 @@ class Importer:
         return self._queued_for_revision(outcome, replaced)
 
     def _queued_for_revision(self, outcome: ImportSummary, replaced: int = 0) -> ImportSummary:
-        """A running daemon, or the next, brings the stacks up to date and publishes them."""
+        """Queue the affected stacks. A running daemon, or the next, revises and publishes them."""
         if outcome.new or replaced:
             span = Span(outcome.station, outcome.start_ns, outcome.end_ns)
             for stale in stale_after_import(self.survey.settings, span, outcome.rate_hz is None):
                 self.staged.add_result(stale)
         return outcome
 
-    def doubts(self, outcomes: Sequence[ImportSummary]) -> Iterator[str]:
+    def warnings_for(self, outcomes: Sequence[ImportSummary]) -> Iterator[str]:
         """What will keep imported samples from being stacked, though they are stored."""
         source, period_s = self.survey.settings.transmitter, self.survey.file.transmitter.period_s
         towed = self.staged.extents(source.stream.name)

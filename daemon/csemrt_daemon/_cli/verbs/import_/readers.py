@@ -64,7 +64,7 @@ def read_suesi(
 
 
 def _alike(logged: SwitchTable, declared: SwitchTable) -> bool:
-    """The same but for the clock's rate, and the short time off at each reversal."""
+    """Whether two tables differ only in the clock's rate and the time off at reversals."""
     harmonics = np.arange(1, 16)
     apart = np.abs(logged.spectrum(harmonics) - declared.spectrum(harmonics))
     return logged.period_ns == declared.period_ns and bool(apart.max() < 0.02)
@@ -85,7 +85,10 @@ class ImportOptions:
 
 @dataclass(slots=True)
 class FileImporter:
-    """``advance`` is told of bytes read. ``snapshots`` gathers files to write afterwards."""
+    """Reads each file with its format's reader, and passes the records to an `Importer`.
+
+    ``advance`` is told of bytes read. ``snapshots`` gathers files to write afterwards.
+    """
 
     importer: Importer
     hints: ImportOptions
@@ -120,7 +123,7 @@ class FileImporter:
         self._reach(1, 0, size)
 
     def _reach(self, passes: int, before: int, at: int) -> None:
-        """A file is read once for each of its stations."""
+        """Report progress. A file is read once for each of its stations."""
         done = (before + at) / passes
         self.advance(done - self._done)
         self._done = done
@@ -159,7 +162,7 @@ class FileImporter:
             raise CsemrtError(f"{path} names what it holds: give --channels as NAME=TITLE pairs")
 
     def _stations(self, recording: Recording, kind: str) -> list[Station]:
-        """Those that the file names, or else the one that it or its folder is named after."""
+        """The stations that the file names, or else the one in its name or its folder's."""
         settings, path = self.importer.survey.settings, recording.path
         known = streams(settings)
         names: list[str] = []
@@ -202,7 +205,7 @@ def _pairing(
 def take_logs(
     importer: Importer, paths: Sequence[Path], hints: ImportOptions, warn: Callable[[str], None]
 ) -> Iterator[ImportSummary]:
-    """The logs are read as one, since a position in one may need a heading from another."""
+    """Import NMEA logs as one, since a position in one may need a heading from another."""
     survey = importer.survey
     if survey.file.navigation is None:
         raise CsemrtError(f"{paths[0]}: NMEA needs [navigation] towed in the survey file")

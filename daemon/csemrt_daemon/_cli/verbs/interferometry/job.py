@@ -117,6 +117,8 @@ def _response_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
+    """The options of one ``csemrt interferometry`` run."""
+
     source: Path
     output: Path
     spacing_m: float | None

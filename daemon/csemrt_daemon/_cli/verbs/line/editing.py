@@ -18,7 +18,7 @@ _STACKS_AT_ONCE = 500
 
 
 class LineEditor:
-    """Changes the logged lines. Each change is checked against all lines, and is on disk on return."""
+    """Changes the logged lines. Each change is checked against all lines, and saved on return."""
 
     def __init__(self, survey: Survey, store: StoreReader) -> None:
         self._survey, self._store = survey, store
@@ -61,7 +61,7 @@ class LineEditor:
             raise CsemrtError(f"the line was not saved (is the disk full?): {error}") from None
 
     def relabel(self, advance: Callable[[float], None]) -> None:
-        """Put stored stacks on their new lines, unless a daemon is running, which does so itself."""
+        """Put stored stacks on their new lines, unless a running daemon does so itself."""
         if is_recording(self._survey.data_dir):
             return
         survey, store = with_logged_lines(self._survey, self._store), self._store

@@ -72,9 +72,9 @@ def _range(
     from csemrt_daemon._cli.verbs.plan.answers import answer_range
 
     canvas = inputs.FigureFile.at(plot)
-    setting = inputs.setting(model, water_depth, moment, stack, survey, station, channel, cleaned)
-    table = setting.waveform(waveform, period)
-    answer_range(setting, table, harmonics, relative_error, snr, reach, canvas, as_json)
+    given = inputs.plan_inputs(model, water_depth, moment, stack, survey, station, channel, cleaned)
+    table = given.waveform(waveform, period)
+    answer_range(given, table, harmonics, relative_error, snr, reach, canvas, as_json)
 
 
 def _bias(
@@ -163,18 +163,18 @@ def _resolution(
     from csemrt_daemon._cli.verbs.plan.resolution_study import Study, answer_resolution
 
     canvas = inputs.FigureFile.at(plot)
-    setting = inputs.setting(model, None, moment, None, survey, station, channel, cleaned)
-    depths_m = water_depth or [str(setting.model.sea.depth_m)]
+    given = inputs.plan_inputs(model, None, moment, None, survey, station, channel, cleaned)
+    depths_m = water_depth or [str(given.model.sea.depth_m)]
     study = Study(
         depths_m=inputs.numbers(depths_m, "--water-depth"),
-        stacks_s=inputs.numbers(stack or [str(setting.stack_s)], "--stack"),
+        stacks_s=inputs.numbers(stack or [str(given.stack_s)], "--stack"),
         long_stack_s=None if long_stack is None else inputs.number(long_stack, "--long-stack"),
         relative_errors=inputs.numbers(relative_error or ["1%"], "--relative-error"),
-        offsets_m=inputs.offsets(offsets, setting.model),
+        offsets_m=inputs.offsets(offsets, given.model),
         bandwidth_hz=inputs.number(bandwidth, "--bandwidth"),
         fit_rms=inputs.number(rms, "--rms"),
     )
-    answer_resolution(setting, study, canvas, as_json)
+    answer_resolution(given, study, canvas, as_json)
 
 
 def _waveform(
@@ -212,13 +212,13 @@ def _waveform(
     from csemrt_daemon._cli.verbs.plan.answers import answer_waveform
 
     canvas = inputs.FigureFile.at(plot)
-    setting = inputs.setting(model, water_depth, moment, stack, survey, station, channel, cleaned)
+    given = inputs.plan_inputs(model, water_depth, moment, stack, survey, station, channel, cleaned)
     answer_waveform(
-        setting.model,
-        inputs.offsets(offsets, setting.model),
+        given.model,
+        inputs.offsets(offsets, given.model),
         inputs.numbers(period or ["1,2,4,8"], "--period"),
-        setting.acquisition(inputs.number(relative_error, "--relative-error")),
-        setting.limits_with(clock, min_time, max_mean),
+        given.acquisition(inputs.number(relative_error, "--relative-error")),
+        given.limits_with(clock, min_time, max_mean),
         count,
         survey,
         canvas,

@@ -35,7 +35,7 @@ from csemrt_daemon._cli.verbs.plan.inputs import (
 
 
 def answer_range(
-    setting: PlanInputs,
+    given: PlanInputs,
     table: SwitchTable,
     harmonics: Sequence[str] | None,
     relative_error: str,
@@ -44,15 +44,15 @@ def answer_range(
     canvas: FigureFile | None,
     as_json: bool,
 ) -> None:
-    acquisition = setting.acquisition(number(relative_error, "--relative-error"))
+    acquisition = given.acquisition(number(relative_error, "--relative-error"))
     noise, snr = acquisition.noise, number(snr, "--snr")
-    warn_of_short_stack(setting.stack_s, table.period_s)
-    found = reach(setting.model, table, _harmonics(table, harmonics), acquisition, snr)
+    warn_of_short_stack(given.stack_s, table.period_s)
+    found = reach(given.model, table, _harmonics(table, harmonics), acquisition, snr)
     rows = [_row(found, index, snr) for index in range(len(found.harmonics))]
     if wanted_m is not None:
         offset_m = number(wanted_m, "--reach")
-        tf = transfer_function(setting.model, found.freqs_hz, offset_m, noise.component)[:, 0]
-        needed_s = setting.stack_s * (snr * found.sigma / np.maximum(np.abs(tf), 1e-100)) ** 2
+        tf = transfer_function(given.model, found.freqs_hz, offset_m, noise.component)[:, 0]
+        needed_s = given.stack_s * (snr * found.sigma / np.maximum(np.abs(tf), 1e-100)) ** 2
         rows = [row | {"stack_to_reach_s": each} for row, each in zip(rows, needed_s, strict=True)]
     if canvas:
         from csemrt.planning._figures import draw_reach
@@ -63,8 +63,8 @@ def answer_range(
         print_json(rows)
         return
     print(
-        f"Waveform {table.name or 'as given'}, {table.period_s:g} s; {setting.moment_am:g} A·m; "
-        f"{setting.stack_s:g} s stacks; {setting.model.sea.depth_m:g} m of water; "
+        f"Waveform {table.name or 'as given'}, {table.period_s:g} s; {given.moment_am:g} A·m; "
+        f"{given.stack_s:g} s stacks; {given.model.sea.depth_m:g} m of water; "
         f"{noise.component} field; detection at {snr:g}σ."
     )
     print(f"Noise: {noise.origin}.")
@@ -164,7 +164,10 @@ def answer_waveform(
 
 
 def _order(best: Candidate, survey: Path | None) -> str:
-    """It names the survey, or it would go to the transmitter of whichever is in the folder."""
+    """The ``tx set`` command for the best waveform.
+
+    It names the survey, or it would go to the transmitter of whichever is in the folder.
+    """
     words = ["csemrt", "tx", "set", *([str(survey.absolute())] if survey else [])]
     words += ["--period", f"{best.table.period_s:.12g}", "--waveform", str(best.table)]
     return shlex.join([*words, "--harmonics", ",".join(map(str, best.harmonics))])

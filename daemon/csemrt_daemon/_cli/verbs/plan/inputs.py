@@ -86,14 +86,17 @@ def _run(text: str, option: str) -> list[float]:
 
 
 def offsets(texts: Sequence[str] | None, model: Model, farthest: int = 11, count: int = 11) -> Real:
-    """By default, from 1 to ``farthest`` times the target's burial, as Connell & Key have them."""
+    """The offsets to model.
+
+    By default, from 1 to ``farthest`` times the target's burial, as Connell & Key have them.
+    """
     if texts:
         return np.sort(numbers(texts, "--offsets"))
     return np.linspace(1, farthest, count) * max(model.burial_m, model.transmitter.length_m)
 
 
 def warn_of_short_stack(stack_s: float, period_s: float) -> None:
-    """Eq. 1 takes any length, but a stack is made of whole periods."""
+    """Warn of a stack shorter than a period. Eq. 1 takes any length, but real stacks do not."""
     if stack_s < period_s:
         warn(f"a {stack_s:g} s stack holds no whole period of {period_s:g} s, and cannot be made")
 
@@ -146,7 +149,7 @@ class PlanInputs:
         )
 
 
-def setting(
+def plan_inputs(
     model_file: Path | None,
     water_depth_m: float | None,
     moment_am: float | None,
@@ -156,7 +159,7 @@ def setting(
     channel: str | None,
     cleaned: bool,
 ) -> PlanInputs:
-    """An option overrides the survey, and the survey overrides the model file."""
+    """Gather the inputs. An option overrides the survey, and the survey the model file."""
     model = read_model(model_file, water_depth_m)
     found = PlanInputs(model=model, moment_am=model.moment_am)
     if survey_file is not None:
@@ -199,7 +202,7 @@ class FigureFile:
 
     @classmethod
     def at(cls, path: Path | None) -> Self | None:
-        """Find what is wrong with the request now, and not after the modelling."""
+        """Make the figure, so that a wrong request fails now and not after the modelling."""
         if path is None:
             return None
         figure = import_extra("matplotlib.figure", "plot").Figure(layout="constrained")

@@ -24,7 +24,10 @@ _STACKS = 240
 
 
 class MeasuredConditions(NamedTuple):
-    """``current_a`` is the peak current, or None if no stack shows it."""
+    """A receiver's measured noise, and the current.
+
+    ``current_a`` is the peak current, or None if no stack shows it.
+    """
 
     receiver: ReceiverKeys
     noise: NoiseSpectrum
@@ -104,7 +107,7 @@ def _component(channel: ChannelKeys, where: str) -> Component:
 
 
 def _peak_current(stacks: Sequence[Stack]) -> float | None:
-    """Each stack's harmonics, over those of its waveform at a peak of one."""
+    """The peak current: each stack's harmonics, over those of its waveform at a peak of one."""
     peaks = []
     for stack in stacks:
         amperes = np.abs(stack.source.current_a)

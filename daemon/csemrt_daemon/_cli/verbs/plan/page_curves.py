@@ -1,4 +1,4 @@
-"""``csemrt plan curves``"""
+"""``csemrt plan curves``: a model's curves for the page."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from csemrt_daemon._cli.output import print_json, print_table
 from csemrt_daemon._cli.verbs.plan.inputs import FigureFile
 from csemrt_daemon._web.curves import as_state
 
-_STACKS = 10  # of each receiver, to learn how high the antenna flies
+_STACKS = 10  # of each receiver, to find how high the antenna flies
 
 
 def answer_curves(

@@ -1,4 +1,4 @@
-"""``csemrt plan resolution``"""
+"""``csemrt plan resolution``: how well each waveform bounds the target."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -27,7 +27,7 @@ _CASE_COST = 80  # in forward models, for the progress bar
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Study:
-    """Every combination of depth, stack and relative error is a case."""
+    """The cases to compare: every combination of depth, stack and relative error."""
 
     depths_m: Real
     stacks_s: Real
@@ -40,6 +40,8 @@ class Study:
 
 @dataclass(frozen=True)
 class _Result:
+    """One method's misfit surface in one case, and the stacks at which it matches waveform D."""
+
     depth_m: float
     method: Method
     acquisition: Acquisition
@@ -49,16 +51,16 @@ class _Result:
 
 
 def answer_resolution(
-    setting: PlanInputs, study: Study, canvas: FigureFile | None, as_json: bool
+    given: PlanInputs, study: Study, canvas: FigureFile | None, as_json: bool
 ) -> None:
-    target = setting.model.target
+    target = given.model.target
     count = len(study.depths_m) * len(study.stacks_s) * len(study.relative_errors)
     if canvas and count > _MOST_DRAWN:
         raise CsemrtError(f"one figure holds at most {_MOST_DRAWN} cases, and these are {count}")
     cases = []
     with progress("Modelling", len(study.depths_m) * MODEL_COUNT + count * _CASE_COST) as advance:
         for depth_m in study.depths_m:
-            here = replace(setting, model=setting.model.in_water(float(depth_m)))
+            here = replace(given, model=given.model.in_water(float(depth_m)))
             component = here.acquisition(0).noise.component
             fields = Perturbations(
                 here.model, study.offsets_m, study.bandwidth_hz, component, advance

@@ -22,7 +22,7 @@ _LONGEST_PAUSE_NS = 60 * NS
 
 
 class Playback:
-    """Every station in the store, with its original times, in the order of true time.
+    """Plays back every station in the store, with its original times, in order of true time.
 
     ``clocks`` only put stations in step: a station that has none is taken as on time.
     """

@@ -92,7 +92,7 @@ def not_simulated(survey: SurveyFile) -> list[str]:
 
 
 def _sensor(channel: ChannelKeys, index: int, line_deg: float) -> SimulatedSensor:
-    """With no azimuth, x is along the line and y across it; other names take turns."""
+    """A channel's sensor. With no azimuth, x is along the line, y across, and others alternate."""
     across = {"x": 0, "y": 1}.get(channel.name[-1].lower(), index % 2)
     return SimulatedSensor(
         channel.name,

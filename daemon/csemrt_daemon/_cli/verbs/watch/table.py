@@ -21,6 +21,8 @@ _BAD = "bold white on red"
 
 
 class StackTable:
+    """Shows each station's latest stack, and the daemons' alarms."""
+
     def __init__(self, url: str) -> None:
         self._url = url
         self._console = Console()
@@ -70,8 +72,8 @@ class StackTable:
     def _headlines(self) -> Iterator[Text]:
         if not self._status:
             yield Text(f"Waiting for a daemon at {self._url}")
-        for name, (heard, status) in self._status.items():
-            if time.monotonic() - heard > _STALE_S:
+        for name, (received, status) in self._status.items():
+            if time.monotonic() - received > _STALE_S:
                 yield Text(f"{name} has fallen silent: these stacks are old", _BAD)
                 continue
             yield Text(f"{name}: {status['health']}", _STYLES.get(status["health"], _BAD))
