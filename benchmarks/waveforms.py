@@ -1,4 +1,4 @@
-"""Time the waveform searches that docs/waveforms.md quotes: python benchmarks/waveforms.py"""
+"""Time the waveform searches of docs/development/validation.md: python benchmarks/waveforms.py"""
 
 import time
 from functools import partial

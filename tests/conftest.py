@@ -19,7 +19,9 @@ def field_data():
     """The folder of real recordings, which are other people's and not in the repository."""
     folder = os.environ.get("CSEMRT_FIELD_DATA")
     if not folder:
-        pytest.skip("set CSEMRT_FIELD_DATA to the folder of real recordings (docs/development.md)")
+        pytest.skip(
+            "set CSEMRT_FIELD_DATA to the real recordings (docs/development/contributing.md)"
+        )
     return Path(folder)
 
 

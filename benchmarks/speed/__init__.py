@@ -1,1 +1,1 @@
-"""The figures of docs/speed.md: ``python -m benchmarks.speed``."""
+"""The figures of docs/development/validation.md: ``python -m benchmarks.speed``."""

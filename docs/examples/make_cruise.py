@@ -1,4 +1,4 @@
-"""Write the files of a small, made-up cruise into a folder: the start of docs/recovered-data.md.
+"""Write the files of a small, made-up cruise into a folder, for docs/guide/recovered-data.md.
 
 An antenna is towed for ten minutes towards two seafloor nodes whose clocks drift. The fields are
 empymod's, so that nothing here shares code with csemrt.

@@ -7,14 +7,19 @@ from pathlib import Path
 
 import csemx
 import numpy as np
+import pytest
 
 from tests.rig.inversion import modelled, read_csemx, read_emdata
+
+pytestmark = pytest.mark.slow
 
 DOCS = Path(__file__).parents[3] / "docs"
 
 
 def test_the_tutorial_ends_in_files_whose_geometry_gives_their_data(tmp_path):
-    commands = re.findall(r"```sh\n(.*?)```", (DOCS / "recovered-data.md").read_text(), re.DOTALL)
+    commands = re.findall(
+        r"```sh\n(.*?)```", (DOCS / "guide/recovered-data.md").read_text(), re.DOTALL
+    )
     (tmp_path / "docs").symlink_to(DOCS)
     start = f'python() {{ "{sys.executable}" "$@"; }}; csemrt() {{ python -m csemrt_daemon "$@"; }}'
     done = subprocess.run(
