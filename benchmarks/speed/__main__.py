@@ -9,7 +9,7 @@ from signal import SIGUSR1
 
 import numpy as np
 
-from benchmarks.speed import bridge, realtime, stored, throughput
+from benchmarks.speed import bridge, bursts, realtime, stored, throughput
 from benchmarks.speed.fleet import Fleet
 from benchmarks.speed.running import Running
 from tests.rig.broker import Broker
@@ -81,6 +81,13 @@ def stall(folder, repeats):
     row("Longest stall under a backlog", f"{1000 * plain_s:.0f} ms; with MT {1000 * mt_s:.0f} ms")
 
 
+def burst(folder, repeats):
+    six = partial(bursts.long_block, 250.0, ("Ex", "Ey", "Ez", "Bx", "By", "Bz"))
+    one_ms, six_ms, fix_ms = 1000 * medians(repeats, bursts.long_block, six, bursts.late_fix)
+    row("Longest stall under a 10 MiB block", f"{one_ms:.0f} ms; of six channels {six_ms:.0f} ms")
+    row("Longest stall under a fix 22 hours late", f"{fix_ms:.0f} ms")
+
+
 def process(folder, repeats):
     node = Fleet(stations=1, minutes=1440)
     stored.fill(node, folder / "node")
@@ -141,7 +148,7 @@ def ashore(folder, repeats):
 
 
 def main():
-    every = zeromq, mqtt, live, stall, process, growth, hours, start, ashore
+    every = zeromq, mqtt, live, stall, burst, process, growth, hours, start, ashore
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))

@@ -211,7 +211,7 @@ class ReferenceSync:
         self.selections[reference].clear()
         return selections
 
-    def spoil(self, missed_span: MissedSpan) -> list[tuple[str, Interval]]:
+    def invalidate(self, missed_span: MissedSpan) -> list[tuple[str, Interval]]:
         """Mark as stale the coming stacks that depend on a missed span which the store holds.
 
         Returns the affected stacks that have gone out already.

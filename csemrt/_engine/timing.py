@@ -35,7 +35,7 @@ class Dejitter:
         self._errors = deque(errors, maxlen=_MEMORY)
 
     @property
-    def memory(self) -> DejitterState:
+    def state(self) -> DejitterState:
         """The state that another `Dejitter` needs to carry on from here."""
         return self._anchor_ns, self._rate_hz, self._next, tuple(self._errors)
 

@@ -198,7 +198,7 @@ class Store:
         return list(declared.joined_by(self._reader.logged_lines()))
 
     def alarms(self) -> list[dict[str, Any]]:
-        """Every alarm, oldest first: its keys in ``status``, and ``until_ns`` (None if it stands)."""
+        """Every alarm, oldest first, with its keys in ``status``, and ``until_ns`` or None."""
         return [record.body for record in self._reader.records("alarm")]
 
     def _span(

@@ -28,7 +28,7 @@ _MOST_JOBS_IN_A_FILE = 5000  # one wrongly dated block can make a file span a ce
 
 @dataclass(slots=True)
 class ProcessSummary:
-    """What `process` did: how many ``stacks`` the samples give, and how many are new or ``changed``.
+    """What `process` did: how many ``stacks`` it made, and how many were new or ``changed``.
 
     ``retired`` stacks were stored before, and the samples and settings no longer give them.
     ``kept`` ones stay as they were, because a raw file is absent or damaged. ``damaged`` gives the

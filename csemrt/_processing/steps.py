@@ -13,7 +13,7 @@ from csemrt._core.settings import Site
 from csemrt._navigation.navigator import Navigator, signed_offset
 from csemrt._navigation.rotation import RotationInput, rotate
 from csemrt._navigation.track import EXTRAPOLATED, FROM_COURSE, STALE, PoseEstimate
-from csemrt._timedomain.response import judge_motion, motion_times
+from csemrt._timedomain.response import motion_times, with_motion
 
 Step = Callable[[list[Stack], Navigator], list[Stack]]
 
@@ -81,7 +81,7 @@ def check_source_motion(stacks: list[Stack], navigator: Navigator) -> list[Stack
             for station in (navigator.transmitter, stack.station)
         )
         most_m = navigator.sites.get(stack.station, _UNDECLARED).max_move_m
-        return replace(stack, response=judge_motion(stack.response, antennas, receivers, most_m))
+        return replace(stack, response=with_motion(stack.response, antennas, receivers, most_m))
 
     return list(map(checked, stacks))
 

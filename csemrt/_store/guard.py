@@ -84,6 +84,9 @@ class GuardedFile:
             self._set_aside()
             self.db = open_for_writing(self.path, self._schema)
         self._inode = inode_of(self.path)
+        if self._inode != inode and os.geteuid() == 0:  # so that the daemon's user can write it
+            with contextlib.suppress(OSError):
+                os.chown(self.path, (folder := self.path.parent.stat()).st_uid, folder.st_gid)
         sync_folder(self.path.parent)
         return True
 

@@ -78,6 +78,8 @@ class MirroredDatabase:
         self.files = self._results, self._mirror
         self._resync_at: float | None = 0.0  # None while the two files agree
         self._mirroring = False
+        self.trouble: str | None = None
+        """Why the mirror could not be brought up to date, if it could not."""
         if inode_of(self._results.path) is None and inode_of(self._mirror.path):
             self._results.deleted_at = time.monotonic()
 
@@ -130,12 +132,12 @@ class MirroredDatabase:
                 if self._mirror.prepare() or self._resync_at is not None:
                     self._resync_at = time.monotonic() + _RESYNC_S
                     self._synchronise()
-                    self._resync_at = None
+                    self._resync_at = self.trouble = None
             except sqlite3.Error as error:
                 self._resync_at = 0.0 if is_damage(error) else time.monotonic() + _RESYNC_S
                 if not _serial(self._results):
                     raise
-                self._mirror.damaged = is_damage(error)
+                self._mirror.damaged, self.trouble = is_damage(error), str(error)
         if self._results.damaged or (self._mirror.damaged and self._resync_at is None):
             self._prepare()
 

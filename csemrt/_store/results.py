@@ -110,6 +110,10 @@ class ResultsWriter:
             self.close()
             raise
 
+    @property
+    def mirror_trouble(self) -> str | None:
+        return self._both.trouble
+
     def __enter__(self) -> Self:
         return self
 

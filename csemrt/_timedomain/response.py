@@ -139,7 +139,7 @@ def motion_times(start_ns: int, end_ns: int) -> list[int]:
     return [start_ns + (end_ns - start_ns) * part // parts for part in range(_MOTION_TIMES)]
 
 
-def judge_motion(
+def with_motion(
     response: TimeResponse,
     antennas: Sequence[Pose | None],
     receivers: Sequence[Pose | None],

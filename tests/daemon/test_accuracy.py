@@ -12,6 +12,8 @@ from tests.rig.scarborough import MINUTES, scarborough_tow
 from tests.rig.synthetic import HARMONICS, NS, T0, cut, in_order, signal, times
 from tests.rig.transports import through_daemon
 
+pytestmark = pytest.mark.slow
+
 FREQS_HZ = np.array(HARMONICS) / 4
 MINUTE = 60 * NS
 

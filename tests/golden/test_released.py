@@ -13,6 +13,8 @@ from tests.rig.command import csemrt
 from tests.rig.delivery import MINUTE, Courier, before, settle, stored_stacks
 from tests.rig.synthetic import T0
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 
 

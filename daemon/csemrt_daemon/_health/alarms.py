@@ -44,7 +44,7 @@ def health_of(alarms: Iterable[Alarm]) -> str:
 
 
 class Alarms:
-    """The alarms that stand. Each is stored as a record, which gains ``until_ns`` when it clears."""
+    """The alarms that stand. Each is stored as a record, which gains ``until_ns`` on clearing."""
 
     def __init__(self, store: Callable[[Iterable[Record]], object]) -> None:
         self._store = store
@@ -87,9 +87,11 @@ class Alarms:
         try:
             yield
         except Exception as error:
-            text = f"{name} failed ({error!r}). Recording and stacking go on"
-            if self.note_event("check_failed", text):
-                log.error("an optional part failed", part=name, exc_info=error)
+            self.note_failure(name, error)
+
+    def note_failure(self, name: str, error: BaseException) -> None:
+        if self.note_event("check_failed", f"{name} failed ({error!r}). Recording goes on"):
+            log.error("an optional part failed", part=name, exc_info=error)
 
     async def keep_running(self, name: str, job: Callable[[], Awaitable[None]]) -> None:
         """Run an optional task, and start it again if it fails."""

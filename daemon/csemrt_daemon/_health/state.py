@@ -35,7 +35,7 @@ class DaemonState:
     """The daemon at one moment. ``now`` and ``antenna_heard`` are on the host's monotonic clock.
 
     ``running`` are the running stacks since the last look, so that a fault shows even when data
-    come fast.
+    come fast; but one is left out if the next has the same flags.
     """
 
     now: float

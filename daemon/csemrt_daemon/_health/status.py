@@ -24,7 +24,7 @@ CHECKS: tuple[Callable[[], Check], ...] = (
 
 
 class StatusReporter:
-    """Turns the daemon's state into alarms and ``status``. A check that fails keeps its last word."""
+    """Turns the daemon's state into alarms and ``status``. A failing check's findings stay."""
 
     def __init__(self, alarms: Alarms) -> None:
         self._alarms, self._started = alarms, time.monotonic()

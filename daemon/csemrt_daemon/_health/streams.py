@@ -148,7 +148,7 @@ class StreamMonitor:
                         other.heard = now
                 arrivals.hear(block, now)
 
-    def judge(self, station: str, fit: bool) -> None:
+    def note_fit(self, station: str, fit: bool) -> None:
         self.arrivals[station].unfit = not fit
 
     def overdue(self, now: float) -> dict[str, float]:

@@ -225,12 +225,16 @@ class LiveProcessor:
             results = self.processor.advance(most_windows)
         except StepError as failure:
             results = failure.results
-            with self._alarms.contain("A step after stacking"):
-                raise failure.__cause__ or failure from None
+            self._alarms.note_failure("A step after stacking", failure.__cause__ or failure)
             self._recorder.enqueue(StaleSpan(*Span.of(stack)) for stack in results.stacks)
         except Exception as error:
-            return self._start_afresh(error, self.processor.engine.pending_stacks())
-        return self._send(results)
+            self._start_afresh(error, self.processor.engine.pending_stacks())
+            return
+        try:
+            self._send(results)
+        except Exception as error:
+            self._alarms.note_failure("Publishing", error)
+            self._recorder.enqueue(StaleSpan(*Span.of(stack)) for stack in results.stacks)
 
     def _send(self, results: Results) -> None:
         self._recorder.enqueue(results.stale)
@@ -256,12 +260,12 @@ class LiveProcessor:
         self._publisher.take_live(self._built_for, *map(valid, parts))
 
     def _feed(self, blocks: Sequence[Block]) -> None:
-        self._current.see(blocks)
+        self._current.add_blocks(blocks)
         for block in blocks:
             engine = self.processor.engine
             if block.station in engine.stations:
                 try:
-                    self.streams.judge(block.station, fit=engine.push(block))
+                    self.streams.note_fit(block.station, fit=engine.push(block))
                 except Exception as error:
                     self._start_afresh(error, engine.pending_stacks())
 
@@ -351,10 +355,10 @@ class LiveProcessor:
                 warm_start, survey, store, position, is_to_come, on_progress
             )
         except Exception as error:
-            self._built_for = survey
+            self._built_for = self.survey
             self._start_afresh(error, position.owed)
         else:
-            self._built_for = survey
+            self._built_for = self.survey if self.survey.settings == survey.settings else survey
             self._take_up(new, stale)
 
     def _start_afresh(self, error: Exception, pending: Iterable[Span]) -> None:

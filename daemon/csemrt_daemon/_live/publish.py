@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import secrets
-from collections import Counter, deque
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from csemrt._core.errors import CsemrtError
@@ -18,7 +18,7 @@ from csemrt_daemon._live.record import Recorder
 from csemrt_drivers._links.link import Output
 
 _MOST_WAITING = 64
-_MOST_RUNNING = 10_000
+_MOST_RUNNING = 64  # of a station, between two looks by the checks
 _PAGE_BYTES = 2**16
 
 
@@ -81,7 +81,7 @@ class StackPublisher:
         """Where its first one ended."""
         self.versions: dict[str, int] = {}
         """For each receiver, a number that changes when a stack is stored."""
-        self._running: deque[Stack] = deque(maxlen=_MOST_RUNNING)
+        self._running: defaultdict[str, list[Stack]] = defaultdict(list)
         self._provenance = Provenance()
         self._unstored: dict[int, tuple[Survey, StackRow]] = {}  # new stacks, by the row's id()
         self._sent_early: dict[int, Message | None] = {}
@@ -99,17 +99,20 @@ class StackPublisher:
         for stack in running:
             self.latest[stack.station] = stack
             self.since_ns.setdefault(stack.station, stack.end_ns)
+            kept = self._running[stack.station]
+            if kept[_MOST_RUNNING:] or (kept[1:] and _flags(kept[-1]) == _flags(stack)):
+                kept.pop()
+            kept.append(stack)
             if stack.station not in unpublished:
                 closed = messages.get(stack)
                 message = without_noise(closed) if closed else stack_to_message(stack, False)
                 self._outbox.publish("running", stack.station, message)
-        self._running += running
 
     def take_running(self) -> list[Stack]:
-        """The running stacks since the last call."""
-        running = list(self._running)
+        """The running stacks since the last call. One is left out if the next has its flags."""
+        running = [stack for kept in self._running.values() for stack in kept]
         self._running.clear()
-        return running
+        return sorted(running, key=lambda stack: stack.end_ns)
 
     def store(self, survey: Survey, rows: Sequence[StackRow]) -> None:
         """Queue stacks for the disk. Those that are news are published once they are on it."""
@@ -169,10 +172,15 @@ class StackPublisher:
                 self._recorder.has_enqueued = True
             elif early is None or early["revision"] != row.stored["revision"]:
                 news.append(row.stored)
-        self.publish(survey, news, are_revisions=False)
+        with self._alarms.contain("Publishing"):
+            self.publish(survey, news, are_revisions=False)
         if (had_sent_early or self._lost_some) and not self._sent_early:
             self._recorder.results.floors.settle(all_stored=not self._lost_some)
             self._lost_some = False
+
+
+def _flags(stack: Stack) -> list[tuple[str, ...]]:
+    return [stack.flags, *[channel.flags for channel in stack.channels.values()]]
 
 
 class FetchServer:

@@ -48,7 +48,7 @@ class Intake:
 
     def checkpoint(self) -> Message:
         known = self._live.streams.arrivals
-        kept = [(*key, t.memory) for key, t in self._dejitters.items() if key[0] in known]
+        kept = [(*key, t.state) for key, t in self._dejitters.items() if key[0] in known]
         return {"timelines": kept}
 
     async def deliver(self, source: Input, deliveries: list[Delivery]) -> None:

@@ -17,7 +17,7 @@ from pathlib import Path
 from csemrt._core.errors import CsemrtError
 from csemrt._core.records import StaleSpan, merged
 from csemrt._store.guard import SET_ASIDE
-from csemrt._store.mirror import CHECKPOINT
+from csemrt._store.mirror import CHECKPOINT, MIRROR_FILE
 from csemrt._store.raw import RawEntry
 from csemrt._store.reader import RAW_FILE, StoreReader
 from csemrt._store.results import Dequeue, Record, Result, ResultsWriter, SavedState
@@ -30,6 +30,7 @@ QUEUE_RESULTS = 10_000
 BLOCK_BYTES = 1000  # what a block costs in memory besides its samples
 _REST_S = 0.02  # between commits, so that each carries many blocks
 _RETRY_S = 1.0
+_LOCK_TRIES = 3
 _LEAST_FREE_BYTES = 2**17  # SQLite needs some to open a file at all
 
 _LOOK_S = 1.0
@@ -62,11 +63,14 @@ class Recorder:
         """When the write that is under way began."""
         data_dir.mkdir(parents=True, exist_ok=True)
         self._lock = (data_dir / "daemon.lock").open("a")
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            self._lock.close()
-            raise CsemrtError(f"another csemrt is already recording in {data_dir}") from None
+        for tries_left in reversed(range(_LOCK_TRIES)):  # others try the lock, to see if it is held
+            with contextlib.suppress(BlockingIOError):
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            if not tries_left:
+                self._lock.close()
+                raise CsemrtError(f"another csemrt is already recording in {data_dir}")
+            time.sleep(_REST_S)
         self.store = StoreReader(data_dir, tolerant=True)
         self.rotator = RawFileRotator(self.store.raw_dir, self.store.damaged)
         self.has_enqueued = False
@@ -277,10 +281,12 @@ class DiskMonitor:
                 damaged.append(f"{path.relative_to(store.data_dir)} ({reason})")
             elif path.parent == store.raw_dir:
                 store.damaged.pop(path, None)
+        if (refusal := self._recorder.results.mirror_trouble) and not self._recorder.trouble:
+            damaged.append(f"{MIRROR_FILE} (it cannot be written: {refusal})")
         self._damaged = damaged
 
     def _open_all(self, stopping: threading.Event) -> None:
-        """This finds a file that was cut short or overwritten. Checksums find the rest, when read."""
+        """Find files that were cut short or overwritten. Checksums find the rest, when read."""
         with contextlib.suppress(CsemrtError):
             self._store.check_tables()
         for file in reversed(self._store.raw_files()):

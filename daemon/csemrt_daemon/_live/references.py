@@ -61,7 +61,7 @@ class ReferenceWatcher:
                 for missed in await asyncio.to_thread(self._stored, processor.settings):
                     self._recorder.enqueue(
                         StaleSpan(station, interval.start_ns, interval.end_ns)
-                        for station, interval in sync.spoil(missed)
+                        for station, interval in sync.invalidate(missed)
                         if not missed.opening
                         or interval.start_ns >= first_ns.get(station, AFTER_ALL)
                     )

@@ -173,7 +173,7 @@ class RevisionQueue:
         return flowing and not self._hurried and EXTRAPOLATED in row.message["flags"]
 
     def _not_left_to_the_engine(self, entries: Entries) -> Entries:
-        """The shortest of the entries that are due, so that a long import holds up no late block."""
+        """The shortest entries that are due, so that a long import holds up no late block."""
         if not entries:
             return {}
         pending = defaultdict(list)
@@ -261,9 +261,7 @@ class RevisionQueue:
         again = [StaleSpan(*span) for span in pending]
         if rows and live.processor.navigator.tracks:
             again.append(StaleSpan(None, start_ns, end_ns, "verify"))
-        heads_ns = self._heads_ns()
-        # A station that has not been heard will begin, if at all, about where the others are.
-        present_ns = min(heads_ns.values(), default=BEFORE_ALL) - reach_ns(survey.settings)[0]
+        heads_ns, present_ns = self._heads_ns()
         for name in stations:
             if end_ns > (head_ns := heads_ns.get(name, present_ns)):
                 again.append(StaleSpan(name, max(start_ns, head_ns), end_ns, "ahead"))
@@ -272,12 +270,14 @@ class RevisionQueue:
     async def _release_those_reached(self) -> None:
         if not self._ahead:
             return
-        heads_ns, stack_ns = self._heads_ns(), self._live.survey.settings.stack_ns
+        (heads_ns, present_ns), stack_ns = self._heads_ns(), self._live.survey.settings.stack_ns
         by_time = sorted(self._ahead.items(), key=lambda entry: entry[1].start_ns)
         done, left = dict(by_time[:-_MOST_AHEAD]), []
         for number, span in by_time[-_MOST_AHEAD:]:
-            head_ns = heads_ns.get(span.station or "", BEFORE_ALL)
-            if head_ns >= min(span.end_ns, span.start_ns + stack_ns):
+            head_ns = heads_ns.get(span.station or "")
+            if head_ns is None:
+                done |= {number: span} if span.end_ns <= present_ns else {}
+            elif head_ns >= min(span.end_ns, span.start_ns + stack_ns):
                 done[number] = span
                 left.append(span._replace(end_ns=min(span.end_ns, head_ns), work="samples"))
                 left += [span._replace(start_ns=head_ns)] if head_ns < span.end_ns else []
@@ -286,8 +286,11 @@ class RevisionQueue:
             await self._recorder.flushed()
             self._ahead = None
 
-    def _heads_ns(self) -> dict[str, int]:
-        return dict(reversed(self._live.processor.engine.heads()))
+    def _heads_ns(self) -> tuple[dict[str, int], int]:
+        """How far each stream has come, and where one that is yet to be heard could begin."""
+        heads_ns = dict(reversed(self._live.processor.engine.heads()))
+        before_ns, _ = reach_ns(self._live.survey.settings)
+        return heads_ns, min(heads_ns.values(), default=BEFORE_ALL) - before_ns
 
     def _fail(self, code: str, verb: str, error: Exception, spans: Iterable[StaleSpan]) -> None:
         if not (isinstance(error, CsemrtError | OSError) or self._retry_at):

@@ -68,7 +68,7 @@ class Service:
         self._reloader.ask()
 
     async def serve(self) -> None:
-        """Run until told to stop. If a vital part fails, so does the whole, to be started afresh."""
+        """Run until told to stop. If a vital part fails, it exits, to be started afresh."""
         try:
             self._recover()
             async with contextlib.AsyncExitStack() as exits, asyncio.TaskGroup() as group:

@@ -36,7 +36,7 @@ class CurrentMonitor:
         if survey.file.transmitter != self._source:
             self._begin(survey)
 
-    def see(self, blocks: Sequence[Block]) -> None:
+    def add_blocks(self, blocks: Sequence[Block]) -> None:
         with self._alarms.contain("The check of the current"):
             if self._check(blocks):
                 station = self._stream.name

@@ -89,6 +89,7 @@ def test_a_declared_drift_and_offset_are_undone(drift_ppm):
         np.testing.assert_allclose(stack.tf, TRUE, rtol=1e-4)
 
 
+@pytest.mark.slow
 @examples(max_examples=12)
 @given(st.floats(0.05, 90), st.floats(0.05, 90))
 def test_stacks_do_not_depend_on_how_the_samples_are_cut(current_s, field_s):
@@ -162,6 +163,7 @@ def test_a_clock_that_steps_back_is_flagged_and_the_stream_recovers():
     np.testing.assert_allclose(second.tf, TRUE, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("station", ["R1", "TX"])
 def test_one_block_dated_far_ahead_does_not_make_the_rest_late(station):
     clean = in_order(current(), noisy())

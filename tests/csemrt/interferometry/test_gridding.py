@@ -9,6 +9,8 @@ from csemrt import Cleaned, CsemrtError
 from csemrt.interferometry import grid_stacks, retrieve
 from tests.rig.layered_earth import fields_at, graded_offsets, lines, misfits, towed_stacks
 
+pytestmark = pytest.mark.slow
+
 AXIS = 20.0 * np.arange(-12, 13)
 
 

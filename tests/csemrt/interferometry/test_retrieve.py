@@ -9,6 +9,8 @@ from scipy.special import j0
 from csemrt.interferometry import FieldGrid, Layers, draw, retrieve
 from tests.rig.layered_earth import grid_arrays, misfits, reflection, trusted
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def canonical():

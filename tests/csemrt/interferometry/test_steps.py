@@ -46,6 +46,7 @@ def times(a, b):
     return np.einsum("ij...,jk...->ik...", a, b)
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.floats(25, 200), st.integers(190, 210), st.floats(0.9, 1.5))
 def test_the_aperture_widens_a_gaussian_as_convolution_does(spacing_m, zero_index, width):

@@ -13,6 +13,8 @@ from csemrt._engine.epoch import EngineOutput
 from tests.rig.magnetotellurics import REFERENCES, Scene, minute_of
 from tests.rig.synthetic import NS, T0, stack_all
 
+pytestmark = pytest.mark.slow
+
 SCENE = Scene(5, stations=("R1", "R2", *REFERENCES))
 
 
@@ -167,7 +169,10 @@ def test_samples_that_the_engine_missed_make_all_that_learns_from_them_stale():
     (mt,) = engine.reference_syncs
     (missed_span,) = (span for span in mt.take_missed() if not span.opening)
     assert missed_span[:3] == ("R2", lost.t0_ns, lost.end_ns)
-    assert [(name, minute_of(i)) for name, i in mt.spoil(missed_span)] == [("R2", 1), ("R2", 2)]
+    assert [(name, minute_of(i)) for name, i in mt.invalidate(missed_span)] == [
+        ("R2", 1),
+        ("R2", 2),
+    ]
     stale = run(engine, blocks[half:], every=5).stale
     assert [(span.station, minute_of(span)) for span in stale] == [("R2", 3), ("R2", 4)]
 

@@ -29,6 +29,7 @@ def faults_by_minute(scene):
     return faults
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 0.01])
 def test_a_reference_that_hears_the_transmitter_is_set_aside(size):
     """At the smaller size, its line lies beneath the MT."""
@@ -58,6 +59,7 @@ def _spike(samples, scene, during):
     samples[np.flatnonzero(during)[::130]] += 1e6 * FLOOR
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "faults"),
     [

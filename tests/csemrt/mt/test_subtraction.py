@@ -21,6 +21,7 @@ FLEET = (*RECEIVERS, *REFERENCES)
 FEW = ("R1", "R2", *REFERENCES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strength", [2, 100])
 def test_ten_minutes_of_towing_bring_the_error_near_the_instruments_limit(strength):
     errors = Errors.join(Scene(22, seed, strength, FLEET).errors() for seed in range(2))
@@ -78,6 +79,7 @@ def test_a_third_and_fourth_source_are_removed_too():
     assert rms(errors.over_limit) < 2.0
 
 
+@pytest.mark.slow
 def test_training_follows_a_receiver_that_is_turned():
     scene = Scene(32, stations=FEW, tf=lambda t, freq_hz: 0 * t * freq_hz)
     x, y = scene.data["R1"].values()
@@ -89,6 +91,7 @@ def test_training_follows_a_receiver_that_is_turned():
     assert rms(scene.errors(27, stacks).over_limit) < 1.5
 
 
+@pytest.mark.slow
 def test_a_steady_line_beside_the_harmonics_biases_nothing():
     scene = Scene(14, stations=FEW, strength=30, impedance=True)
     before = scene.errors()
@@ -98,6 +101,7 @@ def test_a_steady_line_beside_the_harmonics_biases_nothing():
     assert (np.abs(after.cleaned - before.cleaned) < LIMIT).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings", [{"method": "myer-mean"}, {"stack_s": 20}, {"stack_s": 8}, {"stack_s": 300}]
 )
@@ -107,6 +111,7 @@ def test_other_methods_and_stack_lengths_gain_too(settings):
     assert rms(errors.cleaned[..., 0]) < 0.05 * rms(errors.raw[..., 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", EXCURSIONS)
 def test_an_excursion_on_the_only_reference_makes_nothing_worse(shape):
     scene = Scene(14, stations=("R1", "R2", "R3", "REF1"), deaf=("R3",))
@@ -118,6 +123,7 @@ def test_an_excursion_on_the_only_reference_makes_nothing_worse(shape):
     assert rms(errors.cleaned[:2] / LIMIT) < 3.5  # the training has not been spoilt
 
 
+@pytest.mark.slow
 def test_real_noise_falls_by_12_db_even_with_an_excursion(field_data):
     receiver, reference, t = adelaide.recordings(field_data)
     add_excursion(reference[:, 0], t - 1225, "burst of 10 s")

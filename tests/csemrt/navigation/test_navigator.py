@@ -94,6 +94,7 @@ def test_a_stack_with_no_navigation_is_untouched():
     assert apply_steps([bare], navigator([], Site())) == [bare]
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(0, 3000), min_size=1, max_size=25, unique=True), st.booleans())
 def test_revising_the_spans_that_fixes_touch_equals_reprocessing(times_s, headed):
     fixes = [

@@ -59,6 +59,7 @@ def test_towing_bias_check_values(stack_s, range_m, freq_hz, percent, degrees):
     assert np.angle(bias, deg=True) == pytest.approx(degrees, abs=0.005)
 
 
+@pytest.mark.slow
 def test_the_anomalies_are_as_connell_and_key_describe_them():
     offsets_m = np.arange(1, 21) * 1e3
     spectral, step, impulse = (

@@ -8,6 +8,8 @@ from csemrt.planning._reach import Acquisition
 from csemrt.planning._resolution import FACTORS, Perturbations
 from csemrt.waveforms import switch_table
 
+pytestmark = pytest.mark.slow
+
 OFFSETS_M = np.arange(1, 12) * 1e3
 NOISE = preset_noise(CANONICAL)
 

@@ -21,6 +21,8 @@ from tests.rig.magnetotellurics import FREQS_HZ, Scene, receding, rms
 from tests.rig.navigation import fix
 from tests.rig.synthetic import NS, T0, signal, times
 
+pytestmark = pytest.mark.slow
+
 T = times(RATE_HZ, 0, 180)
 TF = 2e-12 - 1e-12j
 USUAL = {"rate_hz": RATE_HZ, "start_ns": T0, "period_s": 4.0, "length_m": 250.0}
@@ -41,7 +43,7 @@ def test_arrays_give_the_true_tf_with_a_current_at_another_rate_and_start():
 
 
 def test_a_masked_sample_is_a_gap():
-    field = np.ma.masked_equal(np.where(T == T[3050], -999, FIELD), -999)
+    field = np.ma.masked_equal(np.where(np.arange(len(T)) == 3050, -999, FIELD), -999)
     channel = csemrt.stack({"Ex": field}, signal(T), **USUAL)[1].channels["Ex"]
     assert "gap" in channel.flags
     np.testing.assert_allclose(channel.tf, TF, rtol=1e-5)

@@ -7,6 +7,8 @@ from tests.rig import cases
 from tests.rig.synthetic import cut, feed, in_order, settings, stack_all
 from tests.rig.trials import Trial
 
+pytestmark = pytest.mark.slow
+
 TRIAL = Trial(stacks=3, rate_hz=62.3)
 
 

@@ -72,6 +72,7 @@ def test_the_noise_spectrum_is_that_which_was_added(colour):
     assert np.median([c.dof for c in found.channels]) == 26
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("station", ["BP02", "BP03"])
 def test_real_noise_hurts_less_than_with_either_of_myers_methods(field_data, station):
     case = cases.real_noise(field_data, station)

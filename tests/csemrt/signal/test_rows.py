@@ -66,6 +66,7 @@ def test_rows_that_share_their_weights_fit_as_well_as_those_that_do_not(count, o
         fit.redo(np.array([0]), data[:1], np.ones((1, 15)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("live", [True, False])
 def test_a_channel_stacks_among_others_as_it_does_alone(count, live):
     rng, t = np.random.default_rng(count), times(50)

@@ -19,6 +19,8 @@ from tests.rig.delivery import Courier, alarm
 from tests.rig.navigation import T0, fix, stack
 from tests.rig.stored import store_results
 
+pytestmark = pytest.mark.slow
+
 PAGE = 4096
 FIXES = [fix(t_s, float(t_s), station=name) for name in ("R1", "TX") for t_s in range(10_000)]
 OTHERS = [

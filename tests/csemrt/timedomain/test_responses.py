@@ -53,6 +53,7 @@ def error(response, name="Ex", tf=None):
     return np.abs(response.channels[name].step - truth).max() / np.abs(truth).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("waveform", "period_s", "offset_m", "water_m"),
     [
@@ -79,6 +80,7 @@ def test_it_matches_empymods_time_domain(waveform, period_s, offset_m, water_m):
         assert misfit < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("waveform", ["square", "prbs10"])
 @pytest.mark.parametrize(("offset_m", "water_m"), [(3000, 100), (6000, 1000)])
 def test_a_period_too_short_for_the_offset_is_flagged(waveform, offset_m, water_m):
@@ -104,6 +106,7 @@ def test_variances_are_those_of_the_linear_map(odd_only):
         np.testing.assert_allclose(variance(var), (trace(unit) ** 2 + trace(1j * unit) ** 2).sum(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("waveform", ["square", "prbs10"])
 @pytest.mark.parametrize("level", [0.1, 30])
 def test_error_bars_are_the_size_of_the_errors(waveform, level):

@@ -48,6 +48,7 @@ def within(stacks, end_s):
     return sorted(kept, key=lambda stack: stack.start_ns)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.sets(st.integers(1, 60), min_size=1, max_size=8), st.sampled_from([1.0, 7.3, 50.0]))
 def test_no_stack_mixes_two_tables_and_live_is_as_reprocessed(boundaries, block_s):

@@ -74,6 +74,7 @@ def test_a_search_too_large_to_enumerate_reaches_the_bound_of_a_free_waveform():
     assert bound - 1e-4 < np.abs(found.table.spectrum(n)).sum() < bound + 1e-6
 
 
+@pytest.mark.slow
 def test_the_stochastic_search_finds_the_enumerated_optimum_and_repeats_itself():
     options = {"criterion": "weakest", "gap_s": 0.01, "min_time_s": 0.03}
     first, second = (search(1, [1, 3, 9], method="stochastic", seed=4, **options) for _ in "12")
@@ -83,6 +84,7 @@ def test_the_stochastic_search_finds_the_enumerated_optimum_and_repeats_itself()
     assert (first.table.gap_s, first.table.shortest_s >= 0.03) == (0.01, True)
 
 
+@pytest.mark.slow
 def test_mittets_example_has_four_switches_and_three_harmonics_above_600_amperes():
     found = design(4, {1: 34, 2: 33, 4: 33}, gap_s=0.08, min_time_s=0.2)
     assert (found.switches, found.table.mean, found.table.gap_s) == (4, 0, 0.08)
@@ -90,6 +92,7 @@ def test_mittets_example_has_four_switches_and_three_harmonics_above_600_amperes
     assert np.all(np.abs(found.table.spectrum([1, 2, 4])) > 0.6)
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(st.dictionaries(st.integers(1, 6), st.integers(1, 3), min_size=2, max_size=3))
 def test_design_reaches_the_least_misfit_of_every_waveform(target):
@@ -101,6 +104,7 @@ def test_design_reaches_the_least_misfit_of_every_waveform(target):
     assert design(1, target, clock_hz=16, min_time_s=0.125).misfit == pytest.approx(least)
 
 
+@pytest.mark.slow
 def test_design_goes_past_twenty_switches_when_the_target_needs_it():
     found = design(4, {1: 1, 24: 2}, min_time_s=0.02, max_freq_hz=8)
     assert found.switches > 20

@@ -63,6 +63,7 @@ def assert_sound_or_refused(topic, payload):
         assert sum(math.isfinite(x) for x in place if x is not None) == 5 - place.count(None) >= 3
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(topics | st.text(), st.binary(max_size=200))
 def test_any_topic_and_bytes(topic, payload):

@@ -7,11 +7,14 @@ import signal
 import subprocess
 
 import numpy as np
+import pytest
 
 from csemrt._survey.load import load_survey
 from tests.rig.command import CSEMRT, csemrt
 from tests.rig.daemon import PATIENCE_S, Daemon, receiver, tf_of
 from tests.rig.synthetic import T0
+
+pytestmark = pytest.mark.slow
 
 START = "2026-03-01T06:00:00Z"
 

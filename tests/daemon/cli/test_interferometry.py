@@ -9,6 +9,8 @@ import pytest
 from tests.rig.command import csemrt
 from tests.rig.layered_earth import grid_arrays, misfits
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def fields(tmp_path_factory):

@@ -12,6 +12,8 @@ from tests.rig.layered_earth import FREQ_HZ, grid_arrays, towed_fields
 from tests.rig.stored import store_blocks, store_results
 from tests.rig.synthetic import AMPERES, NS, T0, cut, times
 
+pytestmark = pytest.mark.slow
+
 # Receivers are pooled by offset, so a grid of them and an antenna that turns on the spot give
 # the same offsets as one receiver under many lines.
 MODEL = {"height_m": 200.0}

@@ -12,6 +12,8 @@ from tests.rig.navigation import fix
 from tests.rig.stored import store_blocks, store_results
 from tests.rig.synthetic import NS, T0
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("jobs", [1, 3])
 def test_a_reference_is_set_aside_by_its_stored_range(tmp_path, jobs):

@@ -6,6 +6,8 @@ import pytest
 
 from tests.rig.command import csemrt
 
+pytestmark = pytest.mark.slow
+
 D_SEGMENTS = [2, 2, 1, 1, 2, 4, 2, 1, 1, 2, 2]
 
 

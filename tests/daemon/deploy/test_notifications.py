@@ -15,6 +15,8 @@ import zmq
 from tests.rig.command import CSEMRT
 from tests.rig.daemon import PATIENCE_S, free_port, wait_for, write_survey
 
+pytestmark = pytest.mark.slow
+
 # The daemon, but with a pipeline that waits for ever once a file appears, while the rest runs on.
 JAMMED = """
 import asyncio, os, sys

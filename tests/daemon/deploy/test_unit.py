@@ -15,6 +15,8 @@ from tests.rig.command import csemrt
 from tests.rig.daemon import wait_for, write_survey
 from tests.rig.shipped import CONFIG, ShippedBroker
 
+pytestmark = pytest.mark.slow
+
 SYSTEMD = Path(__file__).parents[3] / "systemd"
 
 

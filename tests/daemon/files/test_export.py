@@ -15,6 +15,8 @@ from tests.rig.daemon import Daemon, receiver, tf_of, wait_for, write_survey
 from tests.rig.recordings import START
 from tests.rig.synthetic import NS, T0, cut, in_order, signal, times, whole_space
 
+pytestmark = pytest.mark.slow
+
 T = times(50, -8, 190)
 FIELD = signal(T, lambda t, f: whole_space(2000, f)) + np.random.default_rng(0).normal(
     0, 2e-8, len(T)

@@ -29,6 +29,8 @@ from tests.rig.synthetic import (
     whole_space,
 )
 
+pytestmark = pytest.mark.slow
+
 RATE_HZ = 62.5
 T = times(RATE_HZ, 0, 8 * 166 * 12 / RATE_HZ)  # whole Scripps blocks, for a little over 4 minutes
 CURRENT = signal(T)

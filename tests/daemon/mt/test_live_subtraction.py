@@ -13,6 +13,8 @@ from tests.rig.magnetotellurics import REFERENCES, Scene, receding, rms
 from tests.rig.navigation import send_fix
 from tests.rig.synthetic import NS, T0
 
+pytestmark = pytest.mark.slow
+
 PATIENT = 600  # seconds: no test's reference is late because the machine is busy
 
 

@@ -16,6 +16,8 @@ from tests.rig.daemon import Daemon, receiver
 from tests.rig.navigation import fix, send_fix
 from tests.rig.synthetic import NS, T0, cut, in_order, signal, times
 
+pytestmark = pytest.mark.slow
+
 EAST_TF = 3e-12
 CHANNELS = [
     {"name": "A", "kind": "electric", "azimuth_deg": 30.0},

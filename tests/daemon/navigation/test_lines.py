@@ -3,6 +3,7 @@
 import json
 from itertools import pairwise
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -13,6 +14,7 @@ from tests.rig.daemon import Daemon
 from tests.rig.synthetic import NS, T0, cut, in_order, signal, times
 
 
+@pytest.mark.slow
 def test_stacks_follow_their_line_as_it_is_started_ended_and_removed(tmp_path):
     def line(verb, *arguments, **options):
         return csemrt("line", verb, daemon.survey, *arguments, **options)

@@ -15,6 +15,8 @@ from tests.rig.daemon import Daemon, free_port, receiver, write_survey
 from tests.rig.navigation import sentence
 from tests.rig.synthetic import T0, cut, in_order, signal, times
 
+pytestmark = pytest.mark.slow
+
 CRS = {"crs": "EPSG:32750"}
 TOWED = [{"station": "TX", "layback_m": 500.0, "depth_m": 950.0}]
 # On the zone's central meridian, where grid north is true north.

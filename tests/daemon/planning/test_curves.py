@@ -58,6 +58,7 @@ def expected(north_m, east_m, heading_deg, sensor):
     return np.asarray(field) * (mu_0 if magnetic else 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["electric", "magnetic"])
 def test_any_sensor_at_any_bearing(curves, kind):
     rng = np.random.default_rng(0)

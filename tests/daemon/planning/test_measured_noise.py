@@ -72,6 +72,7 @@ def test_a_magnetic_channel(survey):
     assert ranges(survey, "--channel", "By")["noise_asd"] == pytest.approx(1e-12, rel=0.1, abs=0)
 
 
+@pytest.mark.slow
 def test_the_best_waveform_is_within_the_limits_and_tx_takes_it(survey):
     text = plan("waveform", "--survey", survey, "--station", "R1", "--period", 8)
     assert "measured on R1 Ex" in text

@@ -22,6 +22,7 @@ def plan(*args):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_bias_as_json():
     done = csemrt("plan", "bias", "--stack", 120, "--range", 1000, "--freq", 0.75, "--json")
     (row,) = json.loads(done.stdout)
@@ -37,6 +38,7 @@ def test_a_field_too_weak_to_model_has_no_bias():
     assert "nan" not in text
 
 
+@pytest.mark.slow
 def test_without_empymod_it_says_what_to_install(tmp_path):
     (tmp_path / "empymod.py").write_text("raise ImportError('absent')")
     path = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])
@@ -45,6 +47,7 @@ def test_without_empymod_it_says_what_to_install(tmp_path):
     assert "pip install '.[model]'" in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("args", "words"),
     [

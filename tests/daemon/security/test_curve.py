@@ -14,6 +14,8 @@ from csemrt.client import Publisher, Subscriber
 from tests.rig.command import csemrt
 from tests.rig.daemon import PATIENCE_S, Daemon, free_port, wait_for
 
+pytestmark = pytest.mark.slow
+
 GUARD = {"secret_key_file": "daemon.key_secret", "allowed_keys": "allowed"}
 
 

@@ -12,6 +12,8 @@ from tests.rig.delivery import Courier, recording
 from tests.rig.memory import resident_mb
 from tests.rig.synthetic import T0
 
+pytestmark = pytest.mark.slow
+
 MIB = 2**20
 BLOCK = Block("visitor", ("Ex",), T0, 100.0, np.zeros((1, 1), "<f4"))
 

@@ -16,6 +16,8 @@ from csemrt_daemon._live.links import link_settings, risks_of
 from tests.rig.command import csemrt
 from tests.rig.daemon import Daemon, free_port, write_survey
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[3]
 SECRET = "hunter2-hunter2"
 MQTT = {"transport": "mqtt", "url": "mqtts://127.0.0.1", "username": "crew"}

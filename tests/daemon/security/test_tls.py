@@ -17,6 +17,8 @@ from tests.rig.controller import mqtt_controller
 from tests.rig.daemon import PATIENCE_S, Daemon, wait_for, write_survey
 from tests.rig.shipped import ShippedBroker, self_signed
 
+pytestmark = pytest.mark.slow
+
 PASSWORD, WRONG = "a right pässword#1", "a-wrong-password"
 
 

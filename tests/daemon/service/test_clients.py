@@ -10,6 +10,8 @@ from tests.rig.daemon import PATIENCE_S, Daemon, receiver
 from tests.rig.delivery import MINUTE, Courier, before, recording, stored_stacks
 from tests.rig.synthetic import NS, T0
 
+pytestmark = pytest.mark.slow
+
 STATIONS = ("R1", "R10")
 MINUTES = 12
 

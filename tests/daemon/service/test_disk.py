@@ -29,6 +29,8 @@ from tests.rig.delivery import (
 )
 from tests.rig.synthetic import NS, T0
 
+pytestmark = pytest.mark.slow
+
 
 def test_on_a_full_disk_it_stops_acknowledging_keeps_publishing_and_resumes(tmp_path):
     blocks = recording(6)

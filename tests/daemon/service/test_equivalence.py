@@ -16,6 +16,8 @@ from tests.rig.navigation import fix
 from tests.rig.stored import store_blocks, store_results
 from tests.rig.synthetic import NS
 
+pytestmark = pytest.mark.slow
+
 MINUTES, COUNTS_PER_V_M = 7, 1e9
 CHANNELS = [
     {"name": name, "kind": "electric", "azimuth_deg": azimuth, "scale": 1 / COUNTS_PER_V_M}

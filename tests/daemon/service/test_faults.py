@@ -25,6 +25,8 @@ from tests.rig.delivery import (
 )
 from tests.rig.synthetic import HARMONICS, NS, T0
 
+pytestmark = pytest.mark.slow
+
 MINUTES = 5
 SAMPLE_NS = round(NS / RATE_HZ)
 HIT = 48  # the block that a fault strikes, 90 s in

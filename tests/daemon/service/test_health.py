@@ -16,6 +16,8 @@ from tests.rig.daemon import PATIENCE_S, Daemon, receiver, wait_for
 from tests.rig.delivery import Courier, alarm, before, limit_writes, recording
 from tests.rig.synthetic import NS, T0
 
+pytestmark = pytest.mark.slow
+
 
 def test_health_is_ok_from_start_up_and_the_exit_status_follows_it(tmp_path):
     with Daemon(tmp_path, "router") as daemon:

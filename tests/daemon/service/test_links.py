@@ -30,6 +30,8 @@ from tests.rig.delivery import (
 )
 from tests.rig.synthetic import NS, T0
 
+pytestmark = pytest.mark.slow
+
 
 def has_taken(count):
     return lambda status: status["counters"]["blocks"] >= count

@@ -1,9 +1,13 @@
 """Weeks of late blocks must not add up in memory."""
 
+import pytest
+
 from tests.rig.daemon import Daemon, receiver
 from tests.rig.delivery import Courier, before, recording
 from tests.rig.memory import resident_mb
 from tests.rig.synthetic import T0
+
+pytestmark = pytest.mark.slow
 
 
 def test_revisions_leave_nothing_behind(tmp_path):

@@ -25,6 +25,8 @@ from tests.rig.delivery import (
 )
 from tests.rig.synthetic import NS, T0
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("disorder", [0, 40])
 def test_random_kills_lose_no_acknowledged_block_and_change_no_stack(tmp_path, disorder):

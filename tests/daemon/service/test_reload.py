@@ -8,6 +8,7 @@ import tomllib
 
 import msgpack
 import numpy as np
+import pytest
 import zmq
 
 from tests.rig.command import CSEMRT
@@ -24,6 +25,8 @@ from tests.rig.delivery import (
     stored_stacks,
 )
 from tests.rig.synthetic import T0
+
+pytestmark = pytest.mark.slow
 
 
 def reload(daemon, text):

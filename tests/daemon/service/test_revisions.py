@@ -30,6 +30,8 @@ from tests.rig.delivery import (
 from tests.rig.navigation import fix
 from tests.rig.synthetic import NS, T0
 
+pytestmark = pytest.mark.slow
+
 
 def placed(east_m=0.0, azimuth_deg=90.0):
     channel = {"name": "Ex", "kind": "electric", "azimuth_deg": azimuth_deg}

@@ -1,6 +1,7 @@
 """A survey shared between two daemons by a broker, and sent ashore by a bridge."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from tests.rig.broker import Broker, bridge_to, mqtt_client
@@ -8,6 +9,8 @@ from tests.rig.daemon import Daemon, receiver, tf_of, wait_for
 from tests.rig.magnetotellurics import REFERENCES, Scene
 from tests.rig.synthetic import NS, T0
 from tests.rig.transports import publish, wait_until_subscribed
+
+pytestmark = pytest.mark.slow
 
 HALVES = {"port": ("R1", "R2"), "starboard": ("R3", "R4")}
 STATIONS = (*HALVES["port"], *HALVES["starboard"], *REFERENCES)

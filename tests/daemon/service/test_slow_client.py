@@ -3,11 +3,14 @@
 import asyncio
 
 import msgpack
+import pytest
 import zmq
 
 from csemrt_daemon._live.publish import Outbox
 from csemrt_drivers._links.zeromq import Endpoint, ZmqOutput
 from tests.rig.daemon import PATIENCE_S, free_port
+
+pytestmark = pytest.mark.slow
 
 QUEUE = 10_000
 COUNT = 3 * QUEUE

@@ -50,6 +50,7 @@ def test_the_error_is_one_line_that_says_where_and_what(tmp_path, right, wrong, 
     assert [word for word in (str(path), *words) if word not in text] == []
 
 
+@pytest.mark.slow
 def test_init_writes_a_file_that_passes_and_never_overwrites(tmp_path):
     path = tmp_path / "new" / "survey.toml"
     csemrt("init", path)

@@ -14,6 +14,8 @@ from tests.rig.daemon import Daemon, write_survey
 from tests.rig.long_waveforms import earth_tf, periodic, smoothed_and_wrapped
 from tests.rig.synthetic import NS, T0, cut, in_order, times
 
+pytestmark = pytest.mark.slow
+
 T = times(50.0, -60, 240)
 TABLES = {
     "transmitter": {"period_s": 30.0},

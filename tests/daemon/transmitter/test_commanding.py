@@ -23,6 +23,8 @@ from tests.rig.daemon import Daemon, free_port, tf_of, wait_for
 from tests.rig.delivery import limit_writes
 from tests.rig.synthetic import NS, T0
 
+pytestmark = pytest.mark.slow
+
 
 @contextmanager
 def running(*args):

@@ -142,6 +142,7 @@ async def test_a_stop_during_a_pause_disarms(ship, how):
     assert "unexpected" in ship.commands.faults()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["disarm", "cancel"])
 async def test_an_upload_with_no_reply_counts_as_held(ship, command):
     await ship.start(SILENT)
@@ -169,6 +170,7 @@ async def test_cancel_leaves_the_off_that_closes_a_span(ship):
     assert not ship.on()
 
 
+@pytest.mark.slow
 async def test_a_disarming_outlasts_a_dead_link_and_a_kill(ship):
     await ship.start(SILENT)
     await ship.tx("arm")
@@ -211,6 +213,7 @@ async def test_an_off_dated_an_hour_back_stands_until_a_set(ship):
     assert ship.on()
 
 
+@pytest.mark.slow
 async def test_an_off_that_is_neither_saved_nor_sent_says_both(ship):
     await ship.run_waveform()
     ship.disk_full = ship.dead = True

@@ -13,6 +13,8 @@ from tests.rig.daemon import Daemon, tf_of, wait_for, write_survey
 from tests.rig.synthetic import AMPERES, HARMONICS, NS, T0, cut, in_order, signal, times
 from tests.rig.synthetic import whole_space as field_at
 
+pytestmark = pytest.mark.slow
+
 RATE_HZ = 62.5
 T = times(RATE_HZ, -8, 190)
 ODD = tuple(range(1, 50, 2))

@@ -22,6 +22,7 @@ def simulation_of(folder, **keys):
     return survey, Simulation(replace(scene_of(survey.file, T0), noise=0, mt=0))
 
 
+@pytest.mark.slow
 async def test_its_driver_conforms(tmp_path):
     url = f"tcp://127.0.0.1:{free_port()}"
     with commanded(simulation_of(tmp_path)[1], url) as step:

@@ -25,6 +25,8 @@ from csemrt.waveforms import switch_table
 from csemrt_drivers.transmitters import Change
 from tests.rig.transmitter_bench import NS, SCHEDULE, SILENT, Bench, D
 
+pytestmark = pytest.mark.slow
+
 POLL_S, LEAD_S, PERIOD_S = 4, 2, 4
 SETTLE_S = 2 * POLL_S + LEAD_S + PERIOD_S  # to notice, give notice, and meet a boundary
 

@@ -19,6 +19,7 @@ CENTRES_S = 30 + 60 * np.arange(MINUTES)
 OF_LINE = f"line={quote(LINE)}&end=2026-03-01T06:{MINUTES}:00Z"
 
 
+@pytest.mark.slow
 def test_the_response_is_the_true_field_against_signed_offset(towed):
     answer = towed.api(f"stations/R1/response?{OF_LINE}")
     assert (answer["units"], answer["time"][0]) == ("V/(A·m²)", "2026-03-01T06:00:30Z")
@@ -74,6 +75,7 @@ def test_the_current_and_the_track_are_those_sent(towed):
     assert track["receivers"] == [{"station": "R1", "east_m": 0, "north_m": 0, "depth_m": 1000}]
 
 
+@pytest.mark.slow
 def test_the_table_follows_the_schedule_and_lies_under_the_current(tmp_path):
     schedule = [
         {"at": "2026-03-01T06:00:20Z", "waveform": "square", "period_s": 2.0, "harmonics": [1, 3]},
@@ -134,6 +136,7 @@ def test_nothing_can_be_written(towed):
     }
 
 
+@pytest.mark.slow
 def test_everything_needs_the_token_and_answers_before_there_are_data(tmp_path):
     paths = ["", "metrics", "static/page.js", "api/v1/status", "api/v1/overview", "api/v1/alarms"]
     paths += ["api/v1/survey", "api/v1/track", "api/v1/transmitter"]
@@ -149,6 +152,7 @@ def test_everything_needs_the_token_and_answers_before_there_are_data(tmp_path):
     assert "night-watch" not in daemon.log
 
 
+@pytest.mark.slow
 def test_a_taken_port_is_named(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         bind = f"127.0.0.1:{taken.getsockname()[1]}"
@@ -157,6 +161,7 @@ def test_a_taken_port_is_named(tmp_path):
         assert f"cannot listen on {bind}" in csemrt("run", survey, status=1).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("web", [{"bind": "8080"}, {"bind": "x:99999"}, {"token": "a b c d e"}])
 def test_a_wrong_web_table_names_its_key(tmp_path, web):
     done = csemrt("check", write_survey(tmp_path, web=web), status=1)

@@ -14,6 +14,8 @@ from tests.rig.daemon import receiver, wait_for
 from tests.rig.monitored import Monitored
 from tests.rig.synthetic import T0
 
+pytestmark = pytest.mark.slow
+
 START = "2026-03-01T06:00:00Z"
 
 

@@ -24,6 +24,8 @@ from tests.rig.monitored import (
     true_tf,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def amplitudes(figure, name="0.25 Hz"):
     """The clear points of a harmonic."""

@@ -32,6 +32,7 @@ async def served(tmp_path):
     await running.close()
 
 
+@pytest.mark.slow
 async def test_a_stalled_watcher_holds_up_nobody_and_is_cut_off(served, monkeypatch):
     source, running, session = served
     stalled, lively = [await session.ws_connect("/api/v1/events") for _ in range(2)]
@@ -65,6 +66,7 @@ def stored_hours(folder, hours):
     return source
 
 
+@pytest.mark.slow
 def test_no_view_reads_more_from_a_store_ten_times_as_long(tmp_path, monkeypatch):
     steps, connect = [], sqlite3.connect
 

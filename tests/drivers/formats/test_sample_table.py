@@ -57,6 +57,7 @@ def assert_clean(blocks, rate_hz=150.0, index=range(1500)):
         np.testing.assert_allclose(times, np.array(index) * 1e9 / rate_hz, rtol=0, atol=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate_hz", [62.5, 150.0])
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_rounded_stamps_give_the_exact_grid(read, spelling, rate_hz):
@@ -64,6 +65,7 @@ def test_rounded_stamps_give_the_exact_grid(read, spelling, rate_hz):
     assert read.notes == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "resave",
     [
@@ -95,6 +97,7 @@ def test_start_and_rate_date_a_file_without_times(read):
     assert_clean(read(elapsed, start_ns=START_NS))
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.sets(st.integers(1, 1499), max_size=8), st.sampled_from([10.0, 62.5, 150.0, 1000.0]))
 def test_lost_rows_are_gaps_and_shift_nothing(tmp_path_factory, lost, rate_hz):
@@ -141,6 +144,7 @@ def test_an_empty_cell_is_a_gap_in_one_channel(read):
     assert "gaps: 3" in read.notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [

@@ -6,6 +6,8 @@ import pytest
 
 from csemrt_drivers._links.mqtt import QuietClient
 
+pytestmark = pytest.mark.slow
+
 
 async def test_a_broker_that_goes_as_a_message_is_queued_leaves_no_traceback(broker, caplog):
     async with QuietClient("127.0.0.1", broker.port) as client:

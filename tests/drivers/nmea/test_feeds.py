@@ -44,6 +44,7 @@ async def test_udp_takes_several_sentences_a_datagram_with_or_without_a_last_new
             assert [await lines.get(), await lines.get()] == ["$A", "$B"]
 
 
+@pytest.mark.slow
 async def test_tcp_connects_again_after_a_hang_up_and_after_silence():
     writers = []
 

@@ -44,6 +44,7 @@ def recorded(simulation, seconds, changes=None):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", [30 + 110j, 900 + 1000j, -2500 + 400j, 4000 + 3000j])
 def test_every_component_matches_empymod_at_any_bearing(place):
     freqs_hz = np.array([0.25, 0.75, 3.25])

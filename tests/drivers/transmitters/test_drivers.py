@@ -34,6 +34,7 @@ def hurried():
     return Sequencer(lambda: next(seconds) * 10**9)
 
 
+@pytest.mark.slow
 @links
 async def test_the_line_driver_conforms(serve):
     async with serve(Emulator(hurried()).answer) as url:
@@ -45,11 +46,13 @@ async def test_the_controller_driver_conforms_over_zeromq():
         await check_conformance(make_driver("controller", {"url": url}), ahead_s=10)
 
 
+@pytest.mark.slow
 async def test_the_controller_driver_conforms_over_mqtt(broker):
     async with mqtt_controller(hurried(), broker.port) as url:
         await check_conformance(make_driver("controller", {"url": url}), ahead_s=10)
 
 
+@pytest.mark.slow
 async def test_the_controller_driver_outlasts_a_restart_of_the_broker(broker):
     sequencer, driver = Sequencer(), make_driver("controller", {"url": broker.url})
     change = Change(LATER_NS, switch_table("D", 4))
@@ -64,6 +67,7 @@ async def test_the_controller_driver_outlasts_a_restart_of_the_broker(broker):
     await driver.close()
 
 
+@pytest.mark.slow
 async def test_a_command_for_mqtts_never_travels_in_the_clear(broker):
     async with mqtt_controller(Sequencer(), broker.port) as url:
         driver = make_driver("controller", {"url": url.replace("mqtt", "mqtts"), "retries": 0})
@@ -71,6 +75,7 @@ async def test_a_command_for_mqtts_never_travels_in_the_clear(broker):
             await driver.off()
 
 
+@pytest.mark.slow
 async def test_mqtts_reaches_a_broker_only_if_the_system_trusts_it(tmp_path, monkeypatch):
     certificate, port = self_signed(tmp_path / "broker"), free_port()
     secured = f"listener {port} 127.0.0.1\ncertfile {certificate}\nkeyfile {tmp_path}/broker.key"
@@ -98,6 +103,7 @@ async def test_conformance_fails_a_transmitter_that_only_says_yes(method, fault,
             await check_conformance(make_driver("line", {"url": url}), ahead_s=10)
 
 
+@pytest.mark.slow
 @links
 async def test_a_long_table_crosses_a_line_that_loses_damages_and_echoes(serve):
     sequencer, rng, faults = Sequencer(), random.Random(1), []
