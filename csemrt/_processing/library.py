@@ -20,7 +20,7 @@ from csemrt._processing.processor import Processor, stack_all
 from csemrt._processing.reprocess import ProcessSummary, reprocess, stations_to_process
 from csemrt._processing.workers import Workers
 from csemrt._store.reader import StoreReader
-from csemrt._survey.load import Survey, checked_tables, load_survey
+from csemrt._survey.load import Survey, as_survey, checked_tables
 from csemrt._survey.settings import engine_settings
 from csemrt._wire.inbound import checked_block
 
@@ -154,10 +154,10 @@ class Store:
     """
 
     def __init__(self, source: Survey | str | PathLike[str]) -> None:
-        survey = source if isinstance(source, Survey) else None
-        if not isinstance(source, Survey) and not Path(source).is_dir():
-            survey = load_survey(source)
-        data_dir = Path(str(source)) if survey is None else survey.data_dir
+        if isinstance(source, str | PathLike) and Path(source).is_dir():
+            survey, data_dir = None, Path(source)
+        else:
+            data_dir = (survey := as_survey(source)).data_dir
         self._survey, self._reader = survey, StoreReader.existing(data_dir)
 
     def __enter__(self) -> Self:
@@ -230,7 +230,7 @@ def process(
     ``stations`` limits it to some receivers. With more than one of ``jobs`` it forks so many
     processes, which is safe only in a program that has started no threads.
     """
-    survey = survey if isinstance(survey, Survey) else load_survey(survey)
+    survey = as_survey(survey)
     if not isinstance(jobs, int) or jobs < 1:
         raise CsemrtError(f"jobs must be a whole number from 1 up, not {jobs!r}")
     names = stations_to_process(survey, [stations] if isinstance(stations, str) else stations)

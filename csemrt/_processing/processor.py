@@ -78,7 +78,14 @@ class Processor:
             raise CsemrtError(f"the survey has no station {record.station!r}")
         if isinstance(record, Fix):
             self._stale += self.add_fixes([record], self._stacked_until_ns)
-        elif not self.engine.push(checked_block(record)):
+            return
+        block, source = checked_block(record), self.settings.transmitter.stream
+        own = (s for s in (source, *self.settings.receivers) if s.name == block.station)
+        if set(names := [c.name for s in own for c in s.channels]).isdisjoint(block.channels):
+            raise CsemrtError(
+                f"{block.station} has no channel {block.channels[0]!r}: it has {', '.join(names)}"
+            )
+        if not self.engine.push(block):
             raise CsemrtError(
                 f"{record.station}: {record.rate_hz:g} Hz is too low or too high a rate for the "
                 "waveform's period"

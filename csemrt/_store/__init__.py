@@ -1,1 +1,1 @@
-"""The store in ``data_dir``: raw samples in ``raw/``, and all else in ``results.sqlite``."""
+"""The store in ``data_dir``: ``raw/`` for samples, and ``results.sqlite`` and its mirror."""

@@ -64,6 +64,13 @@ def load_survey(path: str | PathLike[str]) -> Survey:
         raise CsemrtError(f"{path}: {error}") from None
 
 
+def as_survey(given: Survey | str | PathLike[str]) -> Survey:
+    """A survey, read from its file if need be."""
+    if not isinstance(given, Survey | str | PathLike):
+        raise CsemrtError(f"expected a survey or the path of its file, not {type(given).__name__}")
+    return given if isinstance(given, Survey) else load_survey(given)
+
+
 def checked_tables(document: dict[str, Any], context: dict[str, Path] | None = None) -> SurveyFile:
     """Check a survey file's tables, and add the receivers that other files list."""
     try:

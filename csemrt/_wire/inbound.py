@@ -111,6 +111,7 @@ def checked_block(block: Block) -> Block:
     if not isinstance(block, Block) or not all(isinstance(c, str) for c in block.channels):
         raise CsemrtError("expected a Block, whose channels are named by text")
     data, channels = np.asanyarray(block.data), tuple(block.channels)
+    data = data[:, None] if data.ndim == 1 and len(channels) == 1 else data
     if data.dtype.kind not in "fiu" or data.shape[1:] != (len(channels),):
         raise CsemrtError(
             f"{block.station}: data must be real numbers, in a row of {len(channels)} channels for "

@@ -11,7 +11,6 @@ from csemrt._core.records import Stack
 from csemrt._core.settings import Site
 from csemrt._store.reader import StoreReader
 from csemrt._store.results import SavedState
-from csemrt.planning._model import Model
 
 if TYPE_CHECKING:
     from csemrt.planning._forward import Curves
@@ -37,7 +36,8 @@ def as_state(curves: "Curves | None") -> SavedState:
 def stored_curves(store: StoreReader) -> "Curves | None":
     if not (body := store.state(_KEY)):
         return None
-    from csemrt.planning._forward import Curves
+    from csemrt.planning._forward import Curves  # SciPy would slow the daemon's start
+    from csemrt.planning._model import Model
 
     freqs_hz, ranges_m = np.array(body["freqs_hz"]), np.array(body["ranges_m"])
     radial = np.frombuffer(body["radial"], "<c16").reshape(len(freqs_hz), len(ranges_m), -1)

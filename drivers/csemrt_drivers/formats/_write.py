@@ -16,7 +16,7 @@ from csemrt._core.errors import CsemrtError, import_extra
 from csemrt._core.records import Block, Stack
 from csemrt._processing.export import ExportOptions, checked_stacks, export_options
 from csemrt._processing.tabular import StackCube
-from csemrt._survey.load import Survey
+from csemrt._survey.load import Survey, as_survey
 from csemrt._wire.inbound import checked_block
 from csemrt_drivers.formats._csemx import PARTS, write_csemx
 from csemrt_drivers.formats._csv import write_csv, write_responses
@@ -24,6 +24,7 @@ from csemrt_drivers.formats._mare2dem import write_mare2dem
 from csemrt_drivers.formats._miniseed import pack_miniseed, seed_codes
 
 _NEEDING_A_SURVEY = ("csemx", "mare2dem")
+_HOW = "overwrite=True"
 
 
 def write_stacks(
@@ -31,7 +32,7 @@ def write_stacks(
     stacks: Iterable[Stack],
     format: str,  # noqa: A002
     *,
-    survey: Survey | None = None,
+    survey: Survey | str | PathLike[str] | None = None,
     cleaned: bool = False,
     error_floor: float = 0.0,
     min_snr: float = 0.0,
@@ -47,9 +48,11 @@ def write_stacks(
         raise CsemrtError(f"{format} needs the channels' directions: give survey")
     if not (0 <= error_floor < 1 and 0 <= min_snr < math.inf):
         raise CsemrtError("error_floor must be a fraction under 1, and min_snr a number from 0 up")
-    options = export_options(survey, warnings.warn) if survey else ExportOptions()
+    options = export_options(as_survey(survey), warnings.warn) if survey else ExportOptions()
     options = replace(options, cleaned=cleaned, error_floor=error_floor, min_snr=min_snr)
-    with new_file(Path(path), overwrite, PARTS if format == "csemx" else frozenset()) as scratch:
+    with new_file(
+        Path(path), overwrite, PARTS if format == "csemx" else frozenset(), _HOW
+    ) as scratch:
         if not (count := write_as(format, scratch, checked_stacks(stacks), options)):
             raise CsemrtError("nothing to write: there is no stack, or every value is left out")
     return count
@@ -116,7 +119,7 @@ def write_samples(
     if not by_station:
         raise CsemrtError("nothing to write: there is no block")
     station_codes = seed_codes(list(by_station), 5)
-    with new_file(Path(path), overwrite) as scratch, scratch.open("wb") as file:
+    with new_file(Path(path), overwrite, how=_HOW) as scratch, scratch.open("wb") as file:
         for name, own in by_station.items():
             codes = seed_codes(list(dict.fromkeys(c for block in own for c in block.channels)), 3)
             file.writelines(pack_miniseed(own, station_codes[name], codes, version))
@@ -126,7 +129,7 @@ def write_samples(
     return sum(block.data.size for own in by_station.values() for block in own)
 
 
-def _check(path: Path, overwrite: bool, parts: frozenset[str]) -> None:
+def _check(path: Path, overwrite: bool, parts: frozenset[str], how: str) -> None:
     if not path.parent.is_dir():
         raise CsemrtError(f"there is no folder {path.parent} to write {path.name} in")
     if path.is_dir():
@@ -138,17 +141,20 @@ def _check(path: Path, overwrite: bool, parts: frozenset[str]) -> None:
     elif path.exists() and not path.is_file():
         raise CsemrtError(f"{path} is not a plain file: give a new name")
     if path.exists() and not overwrite:
-        raise CsemrtError(f"{path} exists already: give --overwrite to replace it")
+        raise CsemrtError(f"{path} exists already: give {how} to replace it")
 
 
 @contextmanager
-def new_file(path: Path, overwrite: bool, parts: frozenset[str] = frozenset()) -> Iterator[Path]:
+def new_file(
+    path: Path, overwrite: bool, parts: frozenset[str] = frozenset(), how: str = "--overwrite"
+) -> Iterator[Path]:
     """Yield a scratch path to write, and move it to ``path`` if no error is raised.
 
     To write a folder, name the ``parts`` that it may hold: one that holds more is never replaced.
+    ``how`` is what the user must give to overwrite.
     """
     path = path.resolve() if path.is_symlink() or not path.name else path
-    _check(path, overwrite, parts)
+    _check(path, overwrite, parts, how)
     with tempfile.TemporaryDirectory(prefix=".csemrt-", dir=path.parent) as folder:
         scratch = Path(folder, path.name)
         try:
@@ -160,7 +166,7 @@ def new_file(path: Path, overwrite: bool, parts: frozenset[str] = frozenset()) -
         for written in scratch.iterdir() if scratch.is_dir() else [scratch]:
             with written.open("r+b") as file:
                 os.fsync(file.fileno())
-        _check(path, overwrite, parts)  # again, as writing may have taken minutes
+        _check(path, overwrite, parts, how)  # again, as writing may have taken minutes
         if path.exists() and (path.is_dir() or scratch.is_dir()):
             path.rename(Path(folder, f"{path.name}.old"))
         scratch.replace(path)

@@ -139,6 +139,8 @@ def test_a_processor_gives_the_daemons_messages_with_everything_pickled(live):
     assert [span.work for span in processor.advance().stale] == ["geometry"]
     with pytest.raises(CsemrtError, match="no station 'R9'"):
         processor.push(fix(0, 0.0, station="R9"))
+    with pytest.raises(CsemrtError, match="no channel 'ex': it has Ex"):
+        processor.push(csemrt.Block("R1", ("ex",), T0, RATE_HZ, FIELD))
 
 
 def test_a_store_gives_back_what_went_in(live):

@@ -1,5 +1,8 @@
 """Weeks of late blocks must not add up in memory."""
 
+import subprocess
+import sys
+
 import pytest
 
 from tests.rig.daemon import Daemon, receiver
@@ -24,3 +27,10 @@ def test_revisions_leave_nothing_behind(tmp_path):
             daemon.stack(T0, revision=revision + 1)
             sizes_mb.append(resident_mb(daemon.process.pid))
     assert min(sizes_mb[-3:]) - min(sizes_mb[:3]) < 20  # each revision uses about 8 MB
+
+
+def test_a_daemon_with_a_page_does_not_load_scipy():
+    """It would cost 40 MB, and half a second at the start."""
+    parts = "csemrt_daemon._service.service, csemrt_daemon._web.server"
+    code = f"import sys, {parts}; sys.exit('scipy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -8,7 +8,7 @@ const FETCH_TIMEOUT_MS = 15000;
 
 // A part is fetched again when a push changes its `stamp`, but no more often than `everyMs`.
 const always = (overview) => overview.time;
-// The minute is in it because `csemrt process` may change stacks behind the daemon's back.
+// The minute is in it because `csemrt process` may retire stacks, which publishes nothing.
 const stacksOf = (overview, { station }) => `${receiverIn(overview, station)?.version} ${overview.time.slice(0, 16)}`;
 const VIEWS = {
   overview: { controls: [], parts: [] },

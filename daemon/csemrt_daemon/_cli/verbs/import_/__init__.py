@@ -145,4 +145,8 @@ def _report(outcomes: list["ImportSummary"], sealed: Path | None, snapshots: lis
     if sealed:
         print(f"The samples are in {sealed}.")
     changed = any(each.new for each in outcomes)
-    print("Run csemrt process to bring the stacks up to date." if changed else "Nothing was new.")
+    print(
+        "Run csemrt process to bring the stacks up to date, unless a daemon is running."
+        if changed
+        else "Nothing was new."
+    )
