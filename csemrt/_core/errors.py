@@ -1,11 +1,19 @@
 """The error for bad input, and the import of optional dependencies."""
 
 from importlib import import_module
+from os import PathLike
+from pathlib import Path
 from types import ModuleType
 
 
 class CsemrtError(ValueError):
     """Bad input. The message is one line that names the cause and, where known, the fix."""
+
+
+def as_path(given: object) -> Path:
+    if not isinstance(given, str | PathLike):
+        raise CsemrtError(f"expected the path of a file, not {type(given).__name__}")
+    return Path(given)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -56,6 +56,8 @@ def stack(
     ``references`` are for MT subtraction, sampled as the fields are: a map of stations to their
     channels, or the channels of one station. Each channel's result is then in its ``cleaned``.
     """
+    if not isinstance(station, str):
+        raise CsemrtError(f"station must be a name, not {type(station).__name__}")
     stations = {station: fields, **_by_station(references, station)}
     if station == "TX" or "TX" in stations:
         raise CsemrtError("TX is the transmitter's name: give the station another")
@@ -212,8 +214,8 @@ class Store:
         if not all(isinstance(t_ns, int | np.integer | None) for t_ns in (start_ns, end_ns)):
             raise CsemrtError("start_ns and end_ns must be whole nanoseconds since 1970")
         return (
-            BEFORE_ALL if start_ns is None else int(start_ns),
-            AFTER_ALL if end_ns is None else int(end_ns),
+            BEFORE_ALL if start_ns is None else min(max(int(start_ns), BEFORE_ALL), AFTER_ALL),
+            AFTER_ALL if end_ns is None else min(max(int(end_ns), BEFORE_ALL), AFTER_ALL),
         )
 
 
@@ -233,6 +235,8 @@ def process(
     survey = as_survey(survey)
     if not isinstance(jobs, int) or jobs < 1:
         raise CsemrtError(f"jobs must be a whole number from 1 up, not {jobs!r}")
-    names = stations_to_process(survey, [stations] if isinstance(stations, str) else stations)
+    names = stations_to_process(
+        survey, [stations] if isinstance(stations, str) else list(stations or ())
+    )
     with Workers(jobs) as workers:
         return reprocess(survey, list(names), lambda seconds: None, workers)

@@ -17,7 +17,7 @@ from csemrt._navigation.projection import on_map
 from csemrt._navigation.track import MAX_GAP_NS, REACH_NS
 from csemrt._processing.steps import apply_steps
 from csemrt._survey.load import Survey
-from csemrt._wire.inbound import checked_block
+from csemrt._wire.inbound import checked_block, checked_fix
 
 _SAMPLES_PER_ADVANCE = 4_000_000
 _PERIODS_PER_ADVANCE = 1000
@@ -77,7 +77,7 @@ class Processor:
         if record.station not in (self.navigator.transmitter, *self.settings.by_name):
             raise CsemrtError(f"the survey has no station {record.station!r}")
         if isinstance(record, Fix):
-            self._stale += self.add_fixes([record], self._stacked_until_ns)
+            self._stale += self.add_fixes([checked_fix(record)], self._stacked_until_ns)
             return
         block, source = checked_block(record), self.settings.transmitter.stream
         own = (s for s in (source, *self.settings.receivers) if s.name == block.station)

@@ -142,6 +142,9 @@ class StackCube:
             self._add(stack)
         stations = sorted(station for (station,) in self._stacks)
         self._names = stations, list(dict.fromkeys(name for _, name in self._channels))
+        for (station,), cells in self._stacks.items():
+            if len(set(cells.t_ns)) < len(cells.t_ns):
+                raise CsemrtError(f"two stacks of {station} start at the same time: give only one")
         if self.count:
             self._t_ns = np.unique(np.concatenate([cells.t_ns for cells in self._stacks.values()]))
             freqs = [np.unique(cells.table()[:, 0]) for cells in self._values.values()]

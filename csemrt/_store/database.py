@@ -10,6 +10,8 @@ from pathlib import Path
 from csemrt._core.errors import CsemrtError
 
 FORMAT_VERSION = 2
+DAEMON_LOCK = "daemon.lock"
+"""A running daemon holds this file. It stays, and so shows that one has run."""
 _APPLICATION_ID = int.from_bytes(b"CSEM")
 _BUSY_S = 30
 
@@ -18,7 +20,8 @@ class DamageError(CsemrtError):
     """A file of the store does not hold what was written to it."""
 
     def __init__(self, path: Path, reason: str) -> None:
-        super().__init__(f"{path} is damaged: {reason}")
+        remedy = ". csemrt process mends it" if path.name == "results.sqlite" else ""
+        super().__init__(f"{path} is damaged: {reason}{remedy}")
         self.path, self.reason = path, reason
 
     def __reduce__(self) -> tuple[type["DamageError"], tuple[Path, str]]:
@@ -111,13 +114,14 @@ def naming(path: Path) -> Iterator[None]:
     except sqlite3.Error as error:
         if is_damage(error):
             raise DamageError(path, str(error)) from error
-        raise CsemrtError(f"{path}: {error}") from error
+        is_io = getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_IOERR
+        raise CsemrtError(f"{path}: {error}{' (is the disk full?)' * is_io}") from error
 
 
 def is_recording(data_dir: Path) -> bool:
     """Whether a daemon holds the folder."""
     try:
-        with (data_dir / "daemon.lock").open() as lock:
+        with (data_dir / DAEMON_LOCK).open() as lock:
             fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
     except OSError as error:
         return isinstance(error, BlockingIOError)

@@ -45,6 +45,11 @@ def inode_of(path: Path) -> int | None:
         return None
 
 
+def serial_of(db: sqlite3.Connection) -> int:
+    """How many commits have changed the file's checked tables. It is 0 in a new file."""
+    return int(db.execute("SELECT coalesce(max(n), 0) FROM serial").fetchone()[0])
+
+
 class GuardedFile:
     """A SQLite file that is open for writing. Call `prepare` before each use of ``db``.
 
@@ -91,13 +96,15 @@ class GuardedFile:
         return True
 
     @contextlib.contextmanager
-    def last_set_aside(self) -> Iterator[sqlite3.Connection | None]:
-        """The newest damaged file that this one has replaced, if it can be opened at all."""
+    def last_set_aside(self, least_serial: int) -> Iterator[sqlite3.Connection | None]:
+        """The newest damaged file that this one has replaced, unless it is unreadable or older."""
         kept, db = sorted(self.path.parent.glob(f"{self.path.stem}.damaged-*.sqlite")), None
+        serial = least_serial
         with contextlib.suppress(sqlite3.Error, CsemrtError):
-            db = open_for_reading(kept[-1]) if kept else None
+            if db := open_for_reading(kept[-1]) if kept else None:
+                serial = serial_of(db) if db.execute("PRAGMA user_version").fetchone()[0] > 1 else 0
         with contextlib.closing(db) if db else contextlib.nullcontext():
-            yield db
+            yield db if serial >= least_serial else None
 
     def close(self) -> None:
         if self._inode is not None:
@@ -136,11 +143,14 @@ class TableCopier:
                 marks, how = ",".join("?" * len(rows[0])), "REPLACE" if replace else "IGNORE"
                 self._target.executemany(f"INSERT OR {how} INTO {table} VALUES ({marks})", rows)
 
-    def _between(self, table: str, start: _Key, end: _Key, turns: int = 0) -> Iterator[list[Row]]:
+    def _between(
+        self, table: str, start: _Key, end: _Key, may_turn: bool = True
+    ) -> Iterator[list[Row]]:
         """The rows strictly between two keys, read from ``start``, which may be the higher.
 
-        At damage it skips ever further until it can read again. What it skipped, or could not get
-        past, is then read from the other side.
+        At damage it reads ever fewer rows, and then skips ever more keys, until it can read again.
+        What it skipped is read from the other side. So is the rest, if it never gets past:
+        ``may_turn`` is false for that attempt, so that the two sides do not take turns for ever.
         """
         step, limit, skip = 1 if start < end else -1, _ROWS_AT_ONCE, 0
         while skip < 2**64:
@@ -154,9 +164,9 @@ class TableCopier:
             if skip:
                 yield from self._between(table, rows[0][:2], start)
             yield [row[2:] for row in rows]
-            start, limit, skip, turns = rows[-1][:2], _ROWS_AT_ONCE, 0, 0
-        if skip and not turns:
-            yield from self._between(table, end, start, turns=1)
+            start, limit, skip, may_turn = rows[-1][:2], _ROWS_AT_ONCE, 0, True
+        if skip and may_turn:
+            yield from self._between(table, end, start, may_turn=False)
 
     def _read(self, table: str, after: _Key, end: _Key, step: int, limit: int) -> list[Row] | None:
         """Rows, each after its key; None at damage."""

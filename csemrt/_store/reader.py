@@ -23,6 +23,8 @@ from csemrt._wire.stacks import Message, stack_from_message, unpack
 
 RAW_FILE = "raw_file"
 """The kind of record that lists a sealed file, under its name."""
+NOT_STORED = "not_stored"
+"""The kind of record that gives a span in which a station's blocks were dropped on a full disk."""
 LINES = "lines"
 """The key of the saved state that lists the lines named with ``csemrt line``."""
 _PAGE_ROWS = 500  # a long read would keep the writer from emptying its log
@@ -74,10 +76,15 @@ class StoreReader:
         ]
 
     def lacking(self) -> list[tuple[int, int]]:
-        """The spans of the raw files that were taken away, or have been found damaged."""
+        """The spans of raw files that were taken away or found damaged, and of dropped blocks."""
         absent = {record.key for record in self.records(RAW_FILE)} - self._raw_names()
-        spoilt = {path.name for path in list(self.damaged) if path.parent == self.raw_dir}
-        return sorted(map(span_in, absent | spoilt))
+        damaged = {path.name for path in list(self.damaged) if path.parent == self.raw_dir}
+        spans = list(map(span_in, absent | damaged))
+        for _, station, start_ns, body in self.records(NOT_STORED):
+            ends_ns = start_ns, body["end_ns"] - 1  # if both are here, the sender sent all again
+            if not all(next(self.blocks(station, t_ns, t_ns + 1), None) for t_ns in ends_ns):
+                spans.append((start_ns, body["end_ns"]))
+        return sorted(spans)
 
     def _raw_names(self) -> set[str]:
         try:  # twice, because a listing can miss a file that is being renamed

@@ -3,17 +3,26 @@
 import contextlib
 import fcntl
 import sqlite3
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple, Self
 
+from csemrt._core.errors import CsemrtError
 from csemrt._core.records import Fix, Span, StaleSpan, merged
-from csemrt._store.database import is_damage, naming
+from csemrt._store.database import DAEMON_LOCK, is_damage, is_recording, naming
 from csemrt._store.guard import with_crc
-from csemrt._store.mirror import CHECKPOINT, ENQUEUE, RESULTS_FILE, MirroredDatabase
-from csemrt._store.revisions import RevisionFloors, is_poorer, is_same
+from csemrt._store.mirror import (
+    CHECKPOINT,
+    ENQUEUE,
+    RESULTS_FILE,
+    REVISED,
+    WITHDRAWN_FIX,
+    MirroredDatabase,
+)
+from csemrt._store.revisions import is_poorer, is_same
 from csemrt._wire.inbound import encode_fix
 from csemrt._wire.stacks import Message, pack, unpack
 
@@ -22,6 +31,9 @@ TRANSMITTER_LOG = "transmitter"
 """The kind of the transmitter's records, and of its messages."""
 SETTINGS = "settings"
 """The kind of record that describes a ``settings_id``, its key. It is never replaced."""
+DELETED = "deleted"
+"""The key of the state in which a command names the files it found deleted, for the daemon."""
+_RESTORE_S = 5.0
 
 # A station's stacks never overlap, so only the last to start before a span can reach into it.
 _OVERLAPPING = """station = :station AND start_ns < :end_ns AND end_ns > :start_ns AND start_ns >=
@@ -34,7 +46,7 @@ _OCCUPIED = """WITH new (station, start_ns, end_ns) AS (VALUES {}) SELECT * FROM
 _AT_ONCE = 500
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class StackRow:
     """A stack, to be stored if it is news. It supersedes those of its station that it overlaps.
 
@@ -103,7 +115,7 @@ class ResultsWriter:
         self._data_dir, self._is_daemon = data_dir, is_daemon
         self._both = MirroredDatabase(data_dir, is_daemon)
         self.files = self._both.files
-        self.floors = RevisionFloors(data_dir)
+        self.floors = self._both.floors
         try:
             self.write([])
         except BaseException:
@@ -122,6 +134,8 @@ class ResultsWriter:
 
     def write(self, results: Iterable[Result]) -> None:
         """Write all or none. They are on disk on return."""
+        if not self._is_daemon:
+            self._await_restoration()
         with naming(self._data_dir / RESULTS_FILE), self._turn():
             try:
                 self._write_all(results)
@@ -134,6 +148,17 @@ class ResultsWriter:
         with contextlib.suppress(OSError), self._turn():
             for file in self.files:
                 file.close()
+
+    def _await_restoration(self) -> None:
+        """A running daemon still has a deleted file open, and only it can put that back whole."""
+        path, deadline = self._data_dir / RESULTS_FILE, time.monotonic() + _RESTORE_S
+        while not path.exists() and is_recording(self._data_dir):
+            if time.monotonic() > deadline:
+                raise CsemrtError(
+                    f"{path} has been deleted, and the running daemon has yet to put it back: "
+                    "leave it running, and see csemrt status"
+                )
+            time.sleep(0.05)
 
     @contextlib.contextmanager
     def _turn(self) -> Iterator[None]:
@@ -149,6 +174,11 @@ class ResultsWriter:
                 self._write_stacks([each for each in some if isinstance(each, StackRow)])
                 for result in some:
                     self._write(result)
+            deleted = [file for file in self.files if file.deleted_at and not self._is_daemon]
+            if deleted:
+                self._write(SavedState(DELETED, {"names": [file.path.name for file in deleted]}))
+        for file in deleted:
+            file.deleted_at = None
 
     def _write(self, result: Result) -> None:
         db = self._both.db
@@ -160,7 +190,7 @@ class ResultsWriter:
                 self._both.execute_twice(
                     "DELETE FROM fixes WHERE station = ? AND t_ns = ?", (fix.station, fix.t_ns)
                 )
-                self._write(Record("withdrawn_fix", fix.station, fix.t_ns, unpack(encode_fix(fix))))
+                self._write(Record(WITHDRAWN_FIX, fix.station, fix.t_ns, unpack(encode_fix(fix))))
             case Record(kind, key, t_ns, body):
                 how = "IGNORE" if kind == SETTINGS else "REPLACE"
                 row = with_crc(kind, key, t_ns, pack(body))
@@ -193,12 +223,19 @@ class ResultsWriter:
         self._insert(firsts)
         for row in others:
             self._supersede(row)
-        if (
-            not self._is_daemon
-            and db.execute("SELECT 1 FROM state WHERE key = ?", [CHECKPOINT]).fetchall()
-        ):
+        self._note_revised([row.stored for row in rows if row.stored and row.stored["revision"]])
+        if not self._is_daemon and (self._data_dir / DAEMON_LOCK).exists():
             for stale in merged(StaleSpan(*row.span, "publish") for row in rows if row.stored):
                 self._write(stale)
+
+    def _note_revised(self, stacks: list[Message]) -> None:
+        """In both files, so that these numbers are not used again if the stacks are lost."""
+        if stacks:
+            old = self._both.revised()
+            starts_ns = [*old[:2], *(stack["start_ns"] for stack in stacks)]
+            top = max([*old[2:], *(stack["revision"] for stack in stacks)])
+            if (new := [min(starts_ns), max(starts_ns), top]) != old:
+                self._write(SavedState(REVISED, {"span": new}))
 
     def _supersede(self, row: StackRow) -> None:
         db, new, key = self._both.db, row.message, row.span[:2]

@@ -20,17 +20,26 @@ _FLOOR = re.compile(r"published_(-?\d+)_(-?\d+)_(\d+)")
 
 
 class RevisionFloors:
-    """Keeps a revision number from being used twice, after stacks were published and not stored.
+    """Keeps a revision number from being used twice, for published stacks that the store lacks.
 
-    That happens on a full disk. So their span and number are kept as the name of an empty file,
-    which a full disk can still take. The file stays unless the stacks are stored after all.
+    That happens on a full disk, and when ``results.sqlite`` is lost. Their span and number are kept
+    as the name of an empty file, which a full disk can still take. The file stays unless the stacks
+    are stored after all.
     """
 
     def __init__(self, data_dir: Path) -> None:
         self._data_dir = data_dir
-        found = filter(None, (_FLOOR.fullmatch(p.name) for p in data_dir.glob("published_*")))
-        self._used = [tuple(map(int, name.groups())) for name in found]
         self._unstored: tuple[int, int, int] | None = None
+        self.read()
+
+    def read(self) -> None:
+        found = filter(None, (_FLOOR.fullmatch(p.name) for p in self._data_dir.glob("published_*")))
+        self._used = list({tuple(map(int, name.groups())) for name in found} - {self._unstored})
+
+    def reserve(self, first_ns: int, last_ns: int, revision: int) -> None:
+        """Stacks that start from the one time to the other get higher revisions than this."""
+        self._path((first_ns, last_ns, revision)).touch()
+        self.read()
 
     def numbered(self, message: Message, least: int = 0) -> Message:
         """A stack with the first revision number that is free, from ``least`` on."""
@@ -64,14 +73,15 @@ class RevisionFloors:
 
 
 def is_poorer(new: Message, old: Message) -> bool:
-    """Whether the new stack was made from fewer windows, or fewer references."""
+    """Whether any channel of the new stack was made from fewer windows, or fewer references."""
 
-    def made_from(message: Message) -> tuple[int, int]:
-        channels = message["channels"].values()
-        references = (len(c["cleaned"]["references"]) for c in channels if c["cleaned"])
-        return max(c["windows"] for c in channels), max(references, default=0)
+    def made_from(channel: Message) -> tuple[int, int]:
+        return channel["windows"], len(
+            channel["cleaned"]["references"] if channel["cleaned"] else ()
+        )
 
-    return made_from(new) < made_from(old)
+    now, before = new["channels"], old["channels"]
+    return any(made_from(now[name]) < made_from(before[name]) for name in now.keys() & before)
 
 
 def is_same(new: Any, old: Any) -> bool:

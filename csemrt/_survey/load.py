@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from csemrt._core.errors import CsemrtError
+from csemrt._core.errors import CsemrtError, as_path
 from csemrt._core.settings import Settings
 from csemrt._navigation.lines import Lines
 from csemrt._survey.keys import ReceiverTableKeys, SurveyFile, SurveyKeys
@@ -48,7 +48,7 @@ class Survey:
 
 def load_survey(path: str | PathLike[str]) -> Survey:
     """Read and check a survey file. A mistake raises `CsemrtError`, with the key and the fix."""
-    path = Path(path)
+    path = as_path(path)
     try:
         text, context = read_text(path), {"folder": path.absolute().parent}
     except OSError as error:

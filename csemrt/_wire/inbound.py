@@ -143,6 +143,15 @@ def decode_fix(payload: bytes) -> Fix:
     return fix
 
 
+def checked_fix(fix: Fix) -> Fix:
+    """A caller's fix as the wire would carry it, or `CsemrtError` if the wire would refuse it."""
+    for name, value in asdict(fix).items():
+        is_number = isinstance(value, int | float | np.integer | np.floating)
+        if not (name == "station" or is_number or (value is None and name != "t_ns")):
+            raise CsemrtError(f"a fix's {name} must be a number, not {value!r}")
+    return decode_fix(encode_fix(fix))
+
+
 def ack_seq_in(payload: bytes) -> int | None:
     """The number by which a fix's sender asks for it to be acknowledged."""
     return _read(_NUMBERED, payload).ack_seq

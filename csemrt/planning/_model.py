@@ -4,14 +4,13 @@ import re
 import tomllib
 from collections.abc import Mapping
 from os import PathLike
-from pathlib import Path
 from typing import Annotated, Any, Self
 
 import msgspec
 from msgspec import Meta
 from msgspec.structs import replace
 
-from csemrt._core.errors import CsemrtError
+from csemrt._core.errors import CsemrtError, as_path
 from csemrt._tables.text import read_text
 
 _Length = Annotated[float, Meta(gt=0, le=1e6)]
@@ -66,6 +65,8 @@ class Model(_ModelTable, frozen=True):
     receiver: Receiver = Receiver()
 
     def __post_init__(self) -> None:
+        if not self.layers:
+            raise CsemrtError("a model needs at least one layer, the half-space")
         for number, layer in enumerate(self.layers[:-1], 1):
             if layer.thickness_m is None:
                 raise CsemrtError(f"layer {number} needs thickness_m: only the last goes without")
@@ -157,7 +158,7 @@ MYER_FIG_6 = Model(Sea(1000.0), (Layer(1.0),), Antenna(length_m=250.0))
 def load_model(path: str | PathLike[str]) -> Model:
     """Read a model file, as ``csemrt plan`` does."""
     try:
-        text = read_text(Path(path))
+        text = read_text(as_path(path))
     except OSError as error:
         raise CsemrtError(f"{path}: {error.strerror}") from None
     try:

@@ -16,6 +16,7 @@ from csemrt._engine.timing import pieces
 from csemrt._navigation.lines import Lines
 from csemrt._navigation.projection import on_map
 from csemrt._processing.processor import Processor, Results, StepError
+from csemrt._processing.provenance import taken_ids
 from csemrt._processing.stored import load_recent_fixes
 from csemrt._survey.load import Survey
 from csemrt._transmitter.entries import ScheduleEntry
@@ -27,6 +28,7 @@ from csemrt_daemon._live.publish import StackPublisher
 from csemrt_daemon._live.record import BLOCK_BYTES, Recorder
 from csemrt_daemon._live.warm_start import EnginePosition, warm_start
 from csemrt_daemon._system.logs import log
+from csemrt_daemon._system.process import release_memory
 from csemrt_daemon._transmitter.current import CurrentMonitor
 
 BACKLOG_BYTES = 128 * 2**20
@@ -46,6 +48,11 @@ class LiveProcessor:
     ``survey`` is what is in force, with the store's additions. While a processor is being built for
     it, or long blocks are being worked through, blocks wait in a backlog. An engine that raises is
     replaced by an empty one, so that no block can keep the daemon from recording.
+
+    - ``_built_for`` is the survey of the processor in use. It may lag behind ``survey``.
+    - ``_outdated``: a new processor is needed. ``_building``: it is being built, or catching up.
+    - ``_inherited``: where the last run stopped, until a processor has been built from that.
+    - ``_ready``: the backlog is empty. ``_idle``: the engine has no work. ``_dirty``: it has news.
     """
 
     def __init__(
@@ -320,6 +327,8 @@ class LiveProcessor:
                 await self._work()
                 self.alive_at = time.monotonic()
                 await asyncio.sleep(_TURN_S)
+        if self._building:
+            release_memory()  # the old processor's, and what catching up took
         self._building = False
         if not self._outdated or self._recorder.trouble:
             self._ready.set()
@@ -351,6 +360,11 @@ class LiveProcessor:
             return (block.station, block.t0_ns) in self._backlog_keys
 
         try:
+            # Only now are all the old processor's ids in the store.
+            taken = await asyncio.to_thread(taken_ids, survey.settings, store)
+            if taken != survey.settings.taken_ids and self.survey.settings == survey.settings:
+                settings = replace(survey.settings, taken_ids=taken)
+                self.survey = survey = replace(self.survey, settings=settings)
             new, stale = await asyncio.to_thread(
                 warm_start, survey, store, position, is_to_come, on_progress
             )

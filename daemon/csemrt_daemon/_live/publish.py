@@ -83,8 +83,10 @@ class StackPublisher:
         """For each receiver, a number that changes when a stack is stored."""
         self._running: defaultdict[str, list[Stack]] = defaultdict(list)
         self._provenance = Provenance()
-        self._unstored: dict[int, tuple[Survey, StackRow]] = {}  # new stacks, by the row's id()
-        self._sent_early: dict[int, Message | None] = {}
+        # A new stack is in `_unstored` until it is on disk. If the disk refuses, it is published
+        # and moves to `_sent_early`. `_lost_some` says that one of those will never be stored.
+        self._unstored: dict[StackRow, Survey] = {}
+        self._sent_early: dict[StackRow, Message | None] = {}
         self._lost_some = False
 
     def take_live(
@@ -93,7 +95,7 @@ class StackPublisher:
         """Take what the live processor gives. ``survey`` is the one that it was built for."""
         messages = {stack: stack_to_message(stack) for stack in stacks}
         rows = [StackRow(message) for message in messages.values()]
-        self._unstored |= {id(row): (survey, row) for row in rows}
+        self._unstored |= dict.fromkeys(rows, survey)
         self.store(survey, [*rows, *(StackRow(stack_to_message(s), amends=True) for s in amended)])
         unpublished = survey.file.unpublished if running else ()
         for stack in running:
@@ -128,7 +130,7 @@ class StackPublisher:
             self._provenance, self._lost_some = Provenance(), True
             self._recorder.enqueue(StaleSpan(*row.span) for row in rows)
             for row in rows:
-                self._sent_early.pop(id(row), None)
+                self._sent_early.pop(row, None)
 
     def publish(self, survey: Survey, messages: Sequence[Message], are_revisions: bool) -> None:
         """Send stacks to the clients."""
@@ -155,19 +157,19 @@ class StackPublisher:
             return
         waiting, self._unstored = self._unstored, {}
         store, floors = self._recorder.store, self._recorder.results.floors
-        for number, (survey, row) in waiting.items():
-            self._sent_early[number] = None
+        for row, survey in waiting.items():
+            self._sent_early[row] = None
             with contextlib.suppress(CsemrtError):
                 if not store.stack_message(*row.span[:2]):
-                    self._sent_early[number] = message = floors.numbered(row.message)
+                    self._sent_early[row] = message = floors.numbered(row.message)
                     floors.note_unstored([message])
                     self.publish(survey, [message], are_revisions=False)
 
     def _on_disk(self, survey: Survey, rows: Sequence[StackRow]) -> None:
         news, had_sent_early = [], bool(self._sent_early)
         for row in rows:
-            self._unstored.pop(id(row), None)
-            early = self._sent_early.pop(id(row), None)
+            self._unstored.pop(row, None)
+            early = self._sent_early.pop(row, None)
             if row.stored is None:  # it was no news, or it has been queued for revision
                 self._recorder.has_enqueued = True
             elif early is None or early["revision"] != row.stored["revision"]:

@@ -16,11 +16,12 @@ from pathlib import Path
 
 from csemrt._core.errors import CsemrtError
 from csemrt._core.records import StaleSpan, merged
+from csemrt._store.database import DAEMON_LOCK
 from csemrt._store.guard import SET_ASIDE
 from csemrt._store.mirror import CHECKPOINT, MIRROR_FILE
 from csemrt._store.raw import RawEntry
-from csemrt._store.reader import RAW_FILE, StoreReader
-from csemrt._store.results import Dequeue, Record, Result, ResultsWriter, SavedState
+from csemrt._store.reader import NOT_STORED, RAW_FILE, StoreReader
+from csemrt._store.results import DELETED, Dequeue, Record, Result, ResultsWriter, SavedState
 from csemrt._store.rotation import RawFileRotator
 from csemrt._wire.stacks import Message
 from csemrt_daemon._health.state import DiskState
@@ -34,6 +35,7 @@ _LOCK_TRIES = 3
 _LEAST_FREE_BYTES = 2**17  # SQLite needs some to open a file at all
 
 _LOOK_S = 1.0
+_CHECK_S = 3600.0
 _DELETION_SHOWN_S = 600.0
 _MOST_UNMERGED = 1000
 
@@ -44,6 +46,7 @@ class _Batch:
     results: list[Result] = field(default_factory=list)
     stale: list[StaleSpan] = field(default_factory=list)
     then: list[Callable[[], None]] = field(default_factory=list)
+    dropped: dict[str, tuple[int, int]] = field(default_factory=dict)
     checkpoint: Message | None = None
     raw_bytes: int = 0
 
@@ -62,7 +65,7 @@ class Recorder:
         self.writing_since: float | None = None
         """When the write that is under way began."""
         data_dir.mkdir(parents=True, exist_ok=True)
-        self._lock = (data_dir / "daemon.lock").open("a")
+        self._lock = (data_dir / DAEMON_LOCK).open("a")
         for tries_left in reversed(range(_LOCK_TRIES)):  # others try the lock, to see if it is held
             with contextlib.suppress(BlockingIOError):
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -109,6 +112,10 @@ class Recorder:
             crowded = sum(len(queued.results) for queued in self._queue) > QUEUE_RESULTS
             if (results and crowded) or (entries and self._is_full()):
                 self.dropped += len(entries)
+                for block in (entry.block for entry in entries):
+                    times_ns = *batch.dropped.get(block.station, ()), block.t0_ns, block.end_ns
+                    batch.dropped[block.station] = min(times_ns), max(times_ns)
+                self._waiting.set()
                 return False
         batch.entries += entries
         batch.results += results
@@ -218,6 +225,8 @@ class Recorder:
                 self.rotator.append(batch.entries)
                 batch.entries = []
             results = [*batch.results, *batch.stale]
+            for station, (start_ns, end_ns) in batch.dropped.items():
+                results.append(Record(NOT_STORED, station, start_ns, {"end_ns": end_ns}))
             if batch.checkpoint is not None:
                 saved = SavedState(CHECKPOINT, batch.checkpoint | {"marks": self.rotator.marks()})
                 self._write_results([*results, saved])
@@ -259,18 +268,27 @@ class DiskMonitor:
     async def run(self) -> None:
         stopping = threading.Event()
         try:
-            await asyncio.gather(self._keep_looking(), asyncio.to_thread(self._open_all, stopping))
+            await asyncio.gather(self._keep_looking(), self._keep_checking(stopping))
         finally:
             stopping.set()
 
     async def _keep_looking(self) -> None:
         while True:
-            with contextlib.suppress(OSError):
-                await asyncio.to_thread(self._look)
+            with contextlib.suppress(OSError, CsemrtError):
+                if await asyncio.to_thread(self._look) and not self._recorder.trouble:
+                    self._recorder.add([SavedState(DELETED, {})])  # any write mends the files
             await asyncio.sleep(_LOOK_S)
 
-    def _look(self) -> None:
-        store = self._store
+    async def _keep_checking(self, stopping: threading.Event) -> None:
+        await asyncio.to_thread(self._check_tables)
+        await asyncio.to_thread(self._open_raw_files, stopping)
+        while True:
+            await asyncio.sleep(_CHECK_S)
+            await asyncio.to_thread(self._check_tables)
+
+    def _look(self) -> bool:
+        """Returns whether ``results.sqlite`` or its mirror is damaged, or has been deleted."""
+        store, files = self._store, self._recorder.results.files
         self._free_bytes = shutil.disk_usage(store.data_dir).free
         damaged = [
             f"{path.name} (if stacks are missing, run csemrt process)"
@@ -284,11 +302,20 @@ class DiskMonitor:
         if (refusal := self._recorder.results.mirror_trouble) and not self._recorder.trouble:
             damaged.append(f"{MIRROR_FILE} (it cannot be written: {refusal})")
         self._damaged = damaged
+        if any(file.path in store.damaged or not file.path.exists() for file in files):
+            return True
+        deleted = (store.state(DELETED) or {}).get("names", ())
+        for file in files:
+            if file.path.name in deleted:
+                file.deleted_at = time.monotonic()
+        return bool(deleted)
 
-    def _open_all(self, stopping: threading.Event) -> None:
-        """Find files that were cut short or overwritten. Checksums find the rest, when read."""
+    def _check_tables(self) -> None:
         with contextlib.suppress(CsemrtError):
             self._store.check_tables()
+
+    def _open_raw_files(self, stopping: threading.Event) -> None:
+        """Find files that were cut short or overwritten. Checksums find the rest, when read."""
         for file in reversed(self._store.raw_files()):
             with contextlib.suppress(CsemrtError):
                 file.extents()

@@ -47,6 +47,7 @@ _QUIET_S = 0.3  # late data come in bursts: wait for the end of one,
 _LONGEST_WAIT_S = 5.0  # but not for ever
 _FLOWING_S = 3.0  # while late fixes still come, the next will settle what is only dead reckoning
 _RETRY_S = 60.0
+_RECONNECT_S = 1.5  # what the last run left undone waits for its clients to be back
 _STACKS_IN_A_JOB, _STATIONS_IN_A_JOB, _STACKS_IN_A_ROUND = 60, 16, 3000
 _STACKS_AT_ONCE = 200  # relocated or published; the latter ten times a second, for slow clients
 _MOST_AHEAD = 10_000
@@ -83,6 +84,9 @@ class RevisionQueue:
     async def run(self) -> None:
         self._stopping = False
         try:
+            left_undone = await asyncio.to_thread(self._store.stale_spans)
+            if left_undone and not self._rounds:
+                await asyncio.sleep(_RECONNECT_S)
             while True:
                 await self._wait_for_work()
                 await self._round()

@@ -10,7 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Literal
 
-from csemrt._core.errors import CsemrtError
+from csemrt._core.errors import CsemrtError, as_path
 from csemrt._core.records import Block, Fix
 from csemrt._tables.header import find_header
 from csemrt._tables.text import open_text
@@ -46,6 +46,8 @@ def read_samples(
     titles has them in this order. ``start_ns`` and ``rate_hz`` are for a file that lacks times. In
     miniSEED, ``station`` chooses the records. Whatever is passed over is named in a warning.
     """
+    if not (isinstance(channels, Collection) and channels):
+        raise CsemrtError('channels must name the channels that are wanted, such as ["Ex"]')
     names = (channels,) if isinstance(channels, str) else tuple(channels)
     with _recording(path, station, date_order) as blank:
         kind = format_of(blank.path, names)
@@ -70,6 +72,8 @@ def read_navigation(
 ) -> list[Fix]:
     """Read a station's fixes from a table of positions, as ``csemrt import`` does."""
     with _recording(path, station, date_order) as recording:
+        if (kind := format_of(recording.path, ())) in ("mseed", "scripps"):
+            raise recording.error(f"it is not a table of positions, but looks like {kind}")
         return list(read_fixes(recording))
 
 
@@ -80,7 +84,7 @@ def _recording(path: str | PathLike[str], station: str, order: str | None) -> It
     dates = DateOrder(order) if order else None
     try:
         yield Recording(
-            path=Path(path), station=station, channels=(), warn=warnings.warn, order=dates
+            path=as_path(path), station=station, channels=(), warn=warnings.warn, order=dates
         )
     except OSError as error:
         raise CsemrtError(f"{path}: {error.strerror}") from None

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from csemrt._core.errors import CsemrtError, import_extra
+from csemrt._core.errors import CsemrtError, as_path, import_extra
 from csemrt._core.records import Block, Stack
 from csemrt._processing.export import ExportOptions, checked_stacks, export_options
 from csemrt._processing.tabular import StackCube
@@ -46,12 +46,13 @@ def write_stacks(
     """
     if format in _NEEDING_A_SURVEY and survey is None:
         raise CsemrtError(f"{format} needs the channels' directions: give survey")
-    if not (0 <= error_floor < 1 and 0 <= min_snr < math.inf):
+    are_numbers = all(isinstance(n, int | float | np.number) for n in (error_floor, min_snr))
+    if not (are_numbers and 0 <= error_floor < 1 and 0 <= min_snr < math.inf):
         raise CsemrtError("error_floor must be a fraction under 1, and min_snr a number from 0 up")
     options = export_options(as_survey(survey), warnings.warn) if survey else ExportOptions()
     options = replace(options, cleaned=cleaned, error_floor=error_floor, min_snr=min_snr)
     with new_file(
-        Path(path), overwrite, PARTS if format == "csemx" else frozenset(), _HOW
+        as_path(path), overwrite, PARTS if format == "csemx" else frozenset(), _HOW
     ) as scratch:
         if not (count := write_as(format, scratch, checked_stacks(stacks), options)):
             raise CsemrtError("nothing to write: there is no stack, or every value is left out")
@@ -114,12 +115,12 @@ def write_samples(
     if version not in (2, 3):
         raise CsemrtError(f"the version of miniSEED is 2 or 3, not {version!r}")
     by_station: dict[str, list[Block]] = {}
-    for block in map(checked_block, blocks):
+    for block in map(checked_block, [blocks] if isinstance(blocks, Block) else blocks):
         by_station.setdefault(block.station, []).append(block)
     if not by_station:
         raise CsemrtError("nothing to write: there is no block")
     station_codes = seed_codes(list(by_station), 5)
-    with new_file(Path(path), overwrite, how=_HOW) as scratch, scratch.open("wb") as file:
+    with new_file(as_path(path), overwrite, how=_HOW) as scratch, scratch.open("wb") as file:
         for name, own in by_station.items():
             codes = seed_codes(list(dict.fromkeys(c for block in own for c in block.channels)), 3)
             file.writelines(pack_miniseed(own, station_codes[name], codes, version))

@@ -18,7 +18,7 @@ from tests.rig import command, synthetic
 from tests.rig.daemon import Daemon, receiver, write_survey
 from tests.rig.delivery import MINUTE, RATE_HZ, Courier, assert_same_message, recording
 from tests.rig.magnetotellurics import FREQS_HZ, Scene, receding, rms
-from tests.rig.navigation import fix
+from tests.rig.navigation import fix, stack
 from tests.rig.synthetic import NS, T0, signal, times
 
 pytestmark = pytest.mark.slow
@@ -166,6 +166,27 @@ def test_what_is_not_there_is_named(tmp_path, call):
     if call is not csemrt.load_survey:
         with pytest.raises(CsemrtError, match="holds no data yet"):
             call(write_survey(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda live: csemrt.load_survey(None), "expected the path"),
+        (lambda live: formats.read_samples(live.survey, []), "channels must name"),
+        (lambda live: formats.write_stacks("x.csv", [], "csv", min_snr="3"), "min_snr a number"),
+        (lambda live: planning.Model(planning.Sea(100.0), ()), "at least one layer"),
+        (lambda live: pushed(live, t_ns="noon", east_m=0, north_m=0), "t_ns must be a number"),
+        (lambda live: pushed(live, t_ns=T0), "needs east_m and north_m, or"),
+        (lambda live: csemrt.to_xarray([stack(), stack()]), "start at the same time"),
+    ],
+)
+def test_a_wrong_argument_is_named(live, call, cause):
+    with pytest.raises(CsemrtError, match=cause):
+        call(live)
+
+
+def pushed(live, **keys):
+    csemrt.Processor(csemrt.load_survey(live.survey)).push(csemrt.Fix(station="TX", **keys))
 
 
 def exported(live, kind):

@@ -11,7 +11,7 @@ import pytest
 import csemrt
 from csemrt._store.mirror import MIRROR_FILE, RESULTS_FILE
 from csemrt._store.reader import StoreReader
-from csemrt._store.results import Record, ResultsWriter, SavedState, StackRow
+from csemrt._store.results import Record, ResultsWriter, SavedState, StackRow, Withdrawal
 from csemrt._wire.inbound import encode_fix
 from csemrt._wire.stacks import stack_to_message
 from tests.rig.daemon import Daemon
@@ -182,3 +182,52 @@ def test_a_daemon_finds_and_mends_damage_that_nothing_has_read(data):
         daemon.status(lambda status: "results.damaged-" in str(status["alarms"]))
     (data / MIRROR_FILE).unlink()
     assert held(data) == FIXES
+
+
+def test_a_command_waits_for_the_daemon_to_put_a_deleted_file_back(data):
+    with Daemon(data.parent) as daemon:
+        daemon.status()
+        (data / RESULTS_FILE).unlink()
+        store_results(data, [newer := fix(20_000, 1.0)])
+        daemon.status(lambda status: alarm(status, "file_deleted"))
+    assert held(data) == [*FIXES, newer]
+    with csemrt.open_store(data) as store:
+        assert len(list(store.stacks())) == 1
+
+
+def test_the_next_daemon_tells_of_a_deletion_that_a_command_found(data):
+    (data / RESULTS_FILE).unlink()
+    ResultsWriter(data).close()
+    with Daemon(data.parent) as daemon:
+        status = daemon.status(lambda status: alarm(status, "file_deleted"))
+    assert RESULTS_FILE in alarm(status, "file_deleted")["text"]
+
+
+def test_a_revision_number_outlasts_the_deletion_of_its_stack(data):
+    first = stack_to_message(stack())
+    store_results(data, [StackRow(first | {"line": "L1"}, replaces=0)])
+    (data / RESULTS_FILE).unlink()
+    later = first | {"start_ns": first["end_ns"], "end_ns": first["end_ns"] + 60 * 10**9}
+    store_results(data, [StackRow(first), StackRow(later)])
+    with csemrt.open_store(data) as store:
+        assert [each.revision for each in store.stacks()] == [2, 0]
+
+
+def test_an_old_damaged_file_brings_nothing_back(data):
+    zero_the_page_of(data / RESULTS_FILE, FIXES[5])
+    mend(data)
+    store_results(data, [Withdrawal(FIXES[-1])])
+    (data / RESULTS_FILE).unlink()
+    mend(data)
+    assert held(data) == FIXES[:-1]
+    with csemrt.open_store(data) as store:
+        assert list(store.stacks()) == []
+
+
+def test_a_withdrawal_reaches_a_mirror_that_missed_it(data):
+    old = (data / MIRROR_FILE).read_bytes()
+    store_results(data, [Withdrawal(FIXES[-1]), Withdrawal(FIXES[-2]), FIXES[-2]])
+    (data / MIRROR_FILE).write_bytes(old)
+    mend(data)
+    (data / RESULTS_FILE).unlink()
+    assert held(data) == FIXES[:-1]

@@ -11,6 +11,7 @@ import pytest
 
 import csemrt as library
 from csemrt._processing import stored
+from csemrt._store.revisions import is_poorer
 from tests.rig.command import csemrt
 from tests.rig.daemon import Daemon, receiver, tf_of, wait_for, write_survey
 from tests.rig.delivery import (
@@ -294,3 +295,51 @@ R.changed = lambda *a, **k: open({str(counted)!r}, "a").write(".") and plain(*a,
                 == 15
             )
         )
+
+
+def test_process_keeps_stacks_whose_samples_a_full_disk_dropped(tmp_path):
+    blocks = recording(5)
+    first, second = before(blocks, 90), before(blocks, 210)
+    wide = replace(blocks[0], station="WIDE", rate_hz=1e4, data=np.ones((2**20, 1)))
+    with Daemon(tmp_path, "router") as daemon:
+        Courier(daemon).deliver(blocks[:first])
+        limit_writes(daemon, 0)
+        Courier(daemon).send(replace(wide, t0_ns=T0 + 200 * NS * n) for n in range(5))
+        daemon.status(lambda status: alarm(status, "disk_full"))
+        Courier(daemon).send(blocks[first:second])
+        daemon.stack(T0 + 2 * MINUTE)
+        limit_writes(daemon, resource.RLIM_INFINITY)
+        daemon.status(lambda status: not alarm(status, "disk_full"))
+        Courier(daemon).deliver(blocks[second:])
+        settle(daemon)
+    assert library.process(daemon.survey).kept == 3
+    stacks = stored_stacks(daemon)
+    assert [stacks["R1", T0 + n * MINUTE]["channels"]["Ex"]["windows"] for n in range(5)] == [
+        15
+    ] * 5
+
+
+def test_a_stack_is_poorer_if_any_one_channel_is():
+    def with_windows(**windows):
+        return {"channels": {k: {"windows": n, "cleaned": None} for k, n in windows.items()}}
+
+    assert is_poorer(with_windows(Ex=15, Ey=11), with_windows(Ex=15, Ey=15))
+    assert not is_poorer(with_windows(Ex=15), with_windows(Ex=14, Ey=15))
+
+
+def test_geometry_that_is_reloaded_on_a_full_disk_gets_its_own_id(tmp_path):
+    blocks = recording(5)
+    with Daemon(tmp_path, "router", receivers=placed()) as daemon:
+        courier = Courier(daemon)
+        courier.deliver([*tow(5), *blocks[: before(blocks, 30)]])
+        limit_writes(daemon, 0)
+        courier.send(blocks[before(blocks, 30) : before(blocks, 130)])
+        old = daemon.stack(T0 + MINUTE)
+        daemon.survey.write_text(daemon.survey.read_text().replace("east_m = 0.0", "east_m = 30.0"))
+        csemrt("reload", daemon.survey)
+        limit_writes(daemon, resource.RLIM_INFINITY)
+        daemon.status(lambda status: not alarm(status, "disk_full"))
+        courier.deliver(blocks[before(blocks, 130) :])
+        assert daemon.stack(T0 + 4 * MINUTE)["settings_id"] != old["settings_id"]
+        settle(daemon)
+    assert offsets(daemon, 5) == pytest.approx([1030, 1090, 1120, 1180, 1240])
