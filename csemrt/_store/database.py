@@ -14,6 +14,7 @@ DAEMON_LOCK = "daemon.lock"
 """A running daemon holds this file. It stays, and so shows that one has run."""
 _APPLICATION_ID = int.from_bytes(b"CSEM")
 _BUSY_S = 30
+_SMALL_CACHE = "PRAGMA cache_size = -256"  # KiB. The system caches the files anyway
 
 
 class DamageError(CsemrtError):
@@ -40,6 +41,7 @@ def open_for_writing(path: Path, schema: str, version: int = FORMAT_VERSION) -> 
         fresh = not _has_schema(db, path)
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
+        db.execute(_SMALL_CACHE)
         if fresh:
             db.executescript(
                 f"BEGIN; {schema}; PRAGMA application_id = {_APPLICATION_ID};"
@@ -72,6 +74,7 @@ def _open(path: Path, mode: str) -> sqlite3.Connection | None:
         return None
     try:
         if _has_schema(db, path):
+            db.execute(_SMALL_CACHE)
             return db
     except BaseException:
         db.close()
