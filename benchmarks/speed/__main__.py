@@ -1,4 +1,4 @@
-"""Print the speed figures, or only the parts that are named. All of them take about 22 minutes."""
+"""Print the speed figures, or only the parts that are named. All of them take about 25 minutes."""
 
 import argparse
 import tempfile
