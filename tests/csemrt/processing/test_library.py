@@ -175,7 +175,7 @@ def test_what_is_not_there_is_named(tmp_path, call):
         (lambda live: formats.read_samples(live.survey, []), "channels must name"),
         (lambda live: formats.write_stacks("x.csv", [], "csv", min_snr="3"), "min_snr a number"),
         (lambda live: planning.Model(planning.Sea(100.0), ()), "at least one layer"),
-        (lambda live: pushed(live, t_ns="noon", depth_m=0, east_m=0, north_m=0), "t_ns must be a number"),
+        (lambda live: pushed(live, t_ns="noon", depth_m=0), "t_ns must be a number"),
         (lambda live: pushed(live, t_ns=T0, depth_m=0), "needs east_m and north_m, or"),
         (lambda live: csemrt.to_xarray([stack(), stack()]), "start at the same time"),
     ],
