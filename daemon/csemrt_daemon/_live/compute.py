@@ -166,6 +166,13 @@ class LiveProcessor:
         """Wait until the processor has every block."""
         await self._ready.wait()
 
+    async def up_to_date(self) -> None:
+        """As `ready`, and until it has the settings in force, which a full disk holds up."""
+        await self.ready()
+        while self._outdated:
+            await asyncio.sleep(_TICK_S)
+            await self.ready()
+
     async def room(self) -> None:
         """Inputs and processor take turns, so that neither runs far ahead of the other."""
         if self._backlog_bytes > BACKLOG_BYTES or not (self._building or self._outdated):

@@ -253,7 +253,7 @@ class RevisionQueue:
         stations = [name for name in stations if name in survey.settings.by_name]
         rows = await asyncio.to_thread(compute) if stations else []
         release_memory()
-        await live.ready()
+        await live.up_to_date()
         if live.survey.settings != survey.settings:
             return list(spans)
         pending = {

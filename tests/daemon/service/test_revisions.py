@@ -206,6 +206,7 @@ def test_a_line_on_a_full_disk_is_refused_in_one_sentence(tmp_path):
     survey = write_survey(tmp_path)
     said = csemrt("line", "start", survey, "L1", status=1, preexec_fn=no_room).stderr
     assert said.startswith("csemrt: the line was not saved")
+    assert said.count("is the disk full?") == 1
     assert json.loads(csemrt("line", "list", survey, "--json").stdout) == []
 
 
@@ -342,4 +343,6 @@ def test_geometry_that_is_reloaded_on_a_full_disk_gets_its_own_id(tmp_path):
         courier.deliver(blocks[before(blocks, 130) :])
         assert daemon.stack(T0 + 4 * MINUTE)["settings_id"] != old["settings_id"]
         settle(daemon)
+        heard = (stack for minute in range(5) for stack in published(daemon, minute))
+        assert len({(s["settings_id"], s["pose"]["east_m"]) for s in heard}) == 2
     assert offsets(daemon, 5) == pytest.approx([1030, 1090, 1120, 1180, 1240])

@@ -58,7 +58,7 @@ class LineEditor:
             with ResultsWriter(self._survey.data_dir) as writer:
                 writer.write([state, *self._stale])
         except (CsemrtError, OSError) as error:
-            raise CsemrtError(f"the line was not saved (is the disk full?): {error}") from None
+            raise CsemrtError(f"the line was not saved: {error}") from None
 
     def relabel(self, advance: Callable[[float], None]) -> None:
         """Put stored stacks on their new lines, unless a running daemon does so itself."""
