@@ -29,9 +29,14 @@ class DamageError(CsemrtError):
         return type(self), (self.path, self.reason)
 
 
+def _code_of(error: Exception) -> int:
+    """SQLite's primary result code, or 0."""
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
 def is_damage(error: Exception) -> bool:
-    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-    return isinstance(error, DamageError) or code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+    damage_codes = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB
+    return isinstance(error, DamageError) or _code_of(error) in damage_codes
 
 
 def open_for_writing(path: Path, schema: str, version: int = FORMAT_VERSION) -> sqlite3.Connection:
@@ -117,8 +122,8 @@ def naming(path: Path) -> Iterator[None]:
     except sqlite3.Error as error:
         if is_damage(error):
             raise DamageError(path, str(error)) from error
-        is_io = getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_IOERR
-        raise CsemrtError(f"{path}: {error}{' (is the disk full?)' * is_io}") from error
+        hint = " (is the disk full?)" if _code_of(error) == sqlite3.SQLITE_IOERR else ""
+        raise CsemrtError(f"{path}: {error}{hint}") from error
 
 
 def is_recording(data_dir: Path) -> bool:

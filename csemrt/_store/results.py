@@ -22,7 +22,7 @@ from csemrt._store.mirror import (
     WITHDRAWN_FIX,
     MirroredDatabase,
 )
-from csemrt._store.revisions import is_poorer, is_same
+from csemrt._store.revisions import is_poorer, is_same, widened
 from csemrt._wire.inbound import encode_fix
 from csemrt._wire.stacks import Message, pack, unpack
 
@@ -232,9 +232,7 @@ class ResultsWriter:
         """In both files, so that these numbers are not used again if the stacks are lost."""
         if stacks:
             old = self._both.revised()
-            starts_ns = [*old[:2], *(stack["start_ns"] for stack in stacks)]
-            top = max([*old[2:], *(stack["revision"] for stack in stacks)])
-            if (new := [min(starts_ns), max(starts_ns), top]) != old:
+            if (new := list(widened(old, stacks))) != old:
                 self._write(SavedState(REVISED, {"span": new}))
 
     def _supersede(self, row: StackRow) -> None:

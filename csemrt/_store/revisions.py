@@ -19,6 +19,13 @@ _PARTS = {"re": "im", "im": "re", "current_re": "current_im", "current_im": "cur
 _FLOOR = re.compile(r"published_(-?\d+)_(-?\d+)_(\d+)")
 
 
+def widened(floor: Sequence[int], stacks: Sequence[Message]) -> tuple[int, int, int]:
+    """The first and last start and the top revision, of these stacks and an earlier such result."""
+    starts_ns = [*floor[:2], *(stack["start_ns"] for stack in stacks)]
+    revisions = [*floor[2:], *(stack["revision"] for stack in stacks)]
+    return min(starts_ns), max(starts_ns), max(revisions)
+
+
 class RevisionFloors:
     """Keeps a revision number from being used twice, for published stacks that the store lacks.
 
@@ -51,9 +58,7 @@ class RevisionFloors:
     def note_unstored(self, messages: Sequence[Message]) -> None:
         """Call it before they are published."""
         old = self._unstored
-        starts_ns = [*(old or ())[:2], *(message["start_ns"] for message in messages)]
-        revisions = [*(old or ())[2:], *(message["revision"] for message in messages)]
-        self._unstored = new = min(starts_ns), max(starts_ns), max(revisions)
+        self._unstored = new = widened(old or (), messages)
         with contextlib.suppress(OSError):  # they are still better published than not
             if old and self._path(old).exists():
                 self._path(old).rename(self._path(new))
@@ -76,9 +81,8 @@ def is_poorer(new: Message, old: Message) -> bool:
     """Whether any channel of the new stack was made from fewer windows, or fewer references."""
 
     def made_from(channel: Message) -> tuple[int, int]:
-        return channel["windows"], len(
-            channel["cleaned"]["references"] if channel["cleaned"] else ()
-        )
+        references = channel["cleaned"]["references"] if channel["cleaned"] else ()
+        return channel["windows"], len(references)
 
     now, before = new["channels"], old["channels"]
     return any(made_from(now[name]) < made_from(before[name]) for name in now.keys() & before)
